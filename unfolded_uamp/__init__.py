@@ -1,0 +1,55 @@
+"""Channel estimation for RIS-aided MIMO links with unfolded unitary approximate message passing.
+
+The names below are the public interface; docs/api.md describes them. They load on first use, so
+that the command line can answer `--help` without torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unfolded_uamp.api.bound import Bound, crlb
+    from unfolded_uamp.api.diagnosis import EstimationWarning
+    from unfolded_uamp.api.estimator import Estimator, estimate
+    from unfolded_uamp.api.networks import load
+    from unfolded_uamp.api.rate import best_phases, sum_rate
+    from unfolded_uamp.api.result import Estimate
+    from unfolded_uamp.network.priors import Prior
+
+__version__ = "0.1.0"
+__all__ = [
+    "Bound",
+    "Estimate",
+    "EstimationWarning",
+    "Estimator",
+    "Prior",
+    "best_phases",
+    "crlb",
+    "estimate",
+    "load",
+    "sum_rate",
+]
+
+_HOMES = {
+    "Bound": "api.bound",
+    "Estimate": "api.result",
+    "EstimationWarning": "api.diagnosis",
+    "Estimator": "api.estimator",
+    "Prior": "network.priors",
+    "best_phases": "api.rate",
+    "crlb": "api.bound",
+    "estimate": "api.estimator",
+    "load": "api.networks",
+    "sum_rate": "api.rate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

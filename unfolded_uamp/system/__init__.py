@@ -1,0 +1,1 @@
+"""The link itself: signal model, phase matrices, channel models and metrics."""

@@ -1,0 +1,56 @@
+"""Phase matrices Φ of shape (L, N). Add a kind with one function and one entry in `PHASES`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def _dft_rows(rows: np.ndarray, size: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * (np.outer(rows, np.arange(size)) % size) / size)
+
+
+def dft(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
+    """The first L rows of the N-point DFT; for L > N, N columns of the L-point one."""
+    return _dft_rows(np.arange(L), max(L, N))[:, :N]
+
+
+def spread_dft(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
+    """L DFT rows drawn at random. Evenly spaced rows would give elements the same pattern."""
+    size = max(L, N)
+    rows = np.sort(rng.choice(size, L, replace=False))
+    while L > 1 and np.gcd.reduce(np.append(rows - rows[0], size)) > 1:
+        rows = np.sort(rng.choice(size, L, replace=False))
+    return _dft_rows(rows, size)[:, :N]
+
+
+def direct_dft(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
+    """The (N + 1)-point DFT without its constant column, which is left to the direct link."""
+    return dft(L, N + 1, rng)[:, 1:]
+
+
+def binary(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
+    """Each element on or off with equal chance; one that would never be on is drawn again."""
+    on = rng.random((L, N)) < 0.5
+    while (never := ~on.any(axis=0)).any():
+        on[:, never] = rng.random((L, never.sum())) < 0.5
+    return on.astype(np.complex128)
+
+
+def random(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
+    """Independent uniform phases."""
+    return np.exp(2j * np.pi * rng.random((L, N)))
+
+
+def quantise(Phi: np.ndarray, bits: int) -> np.ndarray:
+    """Round each phase to the nearest of 2**bits levels, keeping the modulus."""
+    step = 2 * np.pi / 2**bits
+    return np.abs(Phi) * np.exp(1j * step * np.round(np.angle(Phi) / step))
+
+
+PHASES: dict[str, Callable[[int, int, np.random.Generator], np.ndarray]] = {
+    "dft": dft,
+    "spread_dft": spread_dft,
+    "direct_dft": direct_dft,
+    "binary": binary,
+    "random": random,
+}

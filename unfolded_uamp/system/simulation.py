@@ -1,0 +1,110 @@
+"""A described system, and seeded draws of captures from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_uamp.system.channels import ChannelModel, Link, Rayleigh
+from unfolded_uamp.system.geometry import Grid, squarest
+from unfolded_uamp.system.phases import PHASES, quantise
+from unfolded_uamp.system.signal import reflect
+from unfolded_uamp.system.tensors import complex_normal
+from unfolded_uamp.system.validation import check_choice, check_count, check_grid, check_number
+
+SPLITS = ("train", "validation", "test")
+SNR_CONVENTIONS = ("received", "paper")
+
+
+class Draw(NamedTuple):
+    """B trials that share one phase matrix."""
+
+    Y: Tensor  # (B, L, M, K)
+    Phi: Tensor  # (L, N)
+    G: Tensor  # (B, M, N)
+    H: Tensor  # (B, N, K)
+    noise_variance: float
+    surface: Grid
+    direct: Tensor | None  # (B, M, K)
+
+
+def generator(seed: int, split: str, index: int = 0, rank: int = 0) -> np.random.Generator:
+    """The random stream of one batch. No two splits, batches or ranks share one."""
+    check_count("seed", seed, 0)
+    key = (SPLITS.index(split), index, rank)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Sizes, phase matrix, channel model and SNR. docs/configuration.md describes each field."""
+
+    N: int
+    M: int
+    K: int
+    L: int
+    phases: str = "random"
+    snr_db: float = 20.0
+    snr_convention: str = "received"
+    bits: int | None = None
+    direct_db: float | None = None
+    surface: Grid | None = None
+    antennas: Grid | None = None
+    channel: ChannelModel = Rayleigh()
+    Phi: np.ndarray | None = None
+    """A phase matrix of the user's own, which takes the place of `phases`."""
+
+    def __post_init__(self) -> None:
+        for name in "NMKL":
+            check_count(name, getattr(self, name))
+        check_choice("phases", self.phases, PHASES)
+        check_choice("snr_convention", self.snr_convention, SNR_CONVENTIONS)
+        check_number("snr_db", self.snr_db, -200, 300)
+        if self.bits is not None:
+            check_count("bits", self.bits)
+        if self.direct_db is not None:
+            check_number("direct_db", self.direct_db, -200, 200)
+            check_count("With a direct link, L", self.L, 2)
+        if self.Phi is not None and self.Phi.shape != (self.L, self.N):
+            raise ValueError(
+                f"Phi is {self.Phi.shape}, but (L, N) is {(self.L, self.N)}: "
+                "set system.L and system.N to match the file."
+            )
+        self.link("test")
+
+    def link(self, split: str) -> Link:
+        surface = check_grid("surface", self.surface or squarest(self.N), self.N)
+        antennas = check_grid("antennas", self.antennas or squarest(self.M), self.M)
+        return Link(self.N, self.M, self.K, surface, antennas, split)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        trials: int = 1,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+    ) -> Draw:
+        """Draw Φ, then channels and noise. Systems that differ only in SNR draw the same ones."""
+        Phi = PHASES[self.phases](self.L, self.N, rng) if self.Phi is None else self.Phi
+        if self.bits is not None:
+            Phi = quantise(Phi, self.bits)
+        signal_power = float(np.sum(np.abs(Phi) ** 2)) / self.L
+        gain = self.N if self.snr_convention == "paper" else 1
+        noise_variance = gain * signal_power / 10 ** (self.snr_db / 10)
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(array)).to(dtype)
+
+        link = self.link(split)
+        pairs = [self.channel(link, rng) for _ in range(trials)]
+        G, H = (tensor(np.stack(side)) for side in zip(*pairs, strict=True))
+        noise = tensor(complex_normal(rng, trials, self.L, self.M, self.K))
+        Y = reflect(G.mT, H, tensor(Phi)) + noise_variance**0.5 * noise
+        direct = None
+        if self.direct_db is not None:
+            amplitude = (signal_power * 10 ** (self.direct_db / 10)) ** 0.5
+            direct = amplitude * tensor(complex_normal(rng, trials, self.M, self.K))
+            Y = Y + direct.unsqueeze(1)
+        return Draw(Y, tensor(Phi), G, H, noise_variance, link.surface, direct)
