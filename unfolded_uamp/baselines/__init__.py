@@ -1,0 +1,1 @@
+"""The peers that the networks are compared with."""

@@ -1,0 +1,1 @@
+"""The unfolded networks: their layers, starts, priors and step sizes."""

@@ -1,0 +1,107 @@
+"""Run an iterative estimator until each trial has converged."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.network.iterative import Factors, Iterative
+from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy
+from unfolded_uamp.system.tensors import TINY
+
+NEGLIGIBLE_CHANGE = 1e-11
+"""Mean power of a change that single precision cannot tell from rounding."""
+SLOWEST_RATE = 0.95
+"""Convergence is taken to be no slower than this factor per iteration."""
+FASTEST_RATE = 0.4
+DIVERGED_RESIDUAL = 1.25
+"""A fit that leaves this much of a unit-power capture is clearly worse than answering zero."""
+
+
+class Outcome(NamedTuple):
+    """Where each trial ended, in the units of its `Problem`."""
+
+    g: Tensor  # (B, N, M)
+    h: Tensor  # (B, N, K)
+    noise_variance: Tensor  # (B,)
+    residual: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    converged: Tensor  # (B,)
+    diverged: Tensor  # (B,)
+
+
+def _select(state: Any, trials: Tensor) -> Any:
+    return type(state)(*(part[trials] for part in state))
+
+
+def _settled(
+    change: Tensor, last_change: Tensor, state: Factors, problem: Problem, precision: float
+) -> Tensor:
+    """Whether all further changes together are small beside the error that noise causes."""
+    rate = (change / (last_change + TINY)).sqrt().clamp(FASTEST_RATE, SLOWEST_RATE)
+    remaining = change * (rate / (1 - rate)).square()
+    # The bound for orthogonal patterns, which no other Φ of the same power beats.
+    statistical = (state.noise_variance[:, 0] * problem.load).clamp_max(0.1)
+    return (remaining <= precision * statistical) | (change <= NEGLIGIBLE_CHANGE)
+
+
+def converge(
+    method: Iterative[Any],
+    problem: Problem,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    initial_h: Tensor | None = None,
+) -> Outcome:
+    """Step until the cascaded channel settles; a finished trial leaves the batch.
+
+    With a `tolerance`, a trial stops once its squared relative change is below it. A trial that
+    turns non-finite keeps its last finite state and counts as diverged.
+    """
+    N, M, K, _ = problem.sizes
+    limit = iterations or method.max_iterations
+    state = method.start(problem, initial_h)
+    trials = torch.arange(len(problem.Y), device=problem.Y.device)
+    change = torch.zeros_like(problem.scale)
+    finished: list[tuple[Tensor, Outcome]] = []
+
+    for count in range(1, limit + 1):
+        older, last_change = state, change
+        state = method.step(state, problem, count - 1)
+        change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
+        broken = ~(change + state.noise_variance[:, 0]).isfinite()
+        if tolerance is not None:
+            converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
+        elif count > 2:  # the first change is from zero, and says nothing of the rate
+            converged = _settled(change, last_change, state, problem, method.precision)
+        else:
+            converged = torch.zeros_like(broken)
+        done = converged | broken if count < limit else torch.ones_like(broken)
+        if not done.any():
+            continue
+
+        if broken.any():
+            state = type(state)(
+                *(
+                    torch.where(broken.view(-1, *[1] * (new.ndim - 1)), old, new)
+                    for old, new in zip(older, state, strict=True)
+                )
+            )
+        everyone = bool(done.all())
+        last, part = (state, problem) if everyone else (_select(state, done), problem.select(done))
+        noise_variance, residual = method.assess(last, part)
+        diverged = broken[done] | ~(residual < DIVERGED_RESIDUAL)
+        counts = torch.full_like(diverged, count, dtype=torch.long)
+        converged = converged[done] & ~diverged
+        outcome = Outcome(last.g, last.h, noise_variance, residual, counts, converged, diverged)
+        finished.append((trials[done], outcome))
+        if everyone:
+            break
+        state, problem = _select(state, ~done), problem.select(~done)
+        trials, change = trials[~done], change[~done]
+
+    if len(finished) == 1:
+        return finished[0][1]
+    order = torch.cat([indices for indices, _ in finished]).argsort()
+    columns = zip(*(outcome for _, outcome in finished), strict=True)
+    return Outcome(*(torch.cat(column)[order] for column in columns))

@@ -1,0 +1,97 @@
+"""What every iterative estimator shares, trained or not."""
+
+from collections.abc import Iterator
+from typing import Any, Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_uamp.network.problem import Channels, Pilots, Problem
+from unfolded_uamp.system.geometry import Grid
+from unfolded_uamp.system.validation import check_count, check_grid
+
+
+class Factors(Protocol):
+    """A state is a NamedTuple of tensors with the batch first. These three are in each."""
+
+    @property
+    def g(self) -> Tensor: ...  # (B, N, M)
+
+    @property
+    def h(self) -> Tensor: ...  # (B, N, K)
+
+    @property
+    def noise_variance(self) -> Tensor: ...  # (B, 1)
+
+
+State = TypeVar("State", bound=Factors)
+
+
+class Iterative(nn.Module, Generic[State]):
+    """An estimator made of a start and steps."""
+
+    depth: int = 0
+    """The layers that have step sizes of their own."""
+    max_iterations: int = 30
+    """Where a run to convergence gives up, unless told otherwise."""
+    prefers_more_antennas: bool = False
+    """Whether to mirror a problem that has more users than antennas."""
+    precision: float = 0.02
+    """A run stops once the error that is left to remove is this share of the statistical one."""
+
+    def start(self, problem: Problem, initial_h: Tensor | None = None) -> State:
+        raise NotImplementedError
+
+    def step(self, state: State, problem: Problem, index: int) -> State:
+        """Iteration `index`, counted from 0. Any index past `depth` must be safe."""
+        raise NotImplementedError
+
+    def assess(self, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The final noise variance and the mean residual power, both (B,)."""
+        return state.noise_variance[:, 0], problem.residual(state.g, state.h)
+
+    def orient(self, problem: Problem) -> Problem:
+        _, M, K, _ = problem.sizes
+        return problem.mirror() if self.prefers_more_antennas and K > M else problem
+
+    def unroll(self, problem: Problem, iterations: int) -> Iterator[State]:
+        """The state after each of `iterations` steps."""
+        state = self.start(problem)
+        for index in range(iterations):
+            state = self.step(state, problem, index)
+            yield state
+
+    def forward(
+        self, Y: Tensor, Phi: Tensor, iterations: int | None = None, surface: Grid | None = None
+    ) -> Channels:
+        """Estimate from complex Y (..., L, M, K) and Phi (L, N) at a fixed depth, differentiably."""
+        if not Y.is_complex() or Y.ndim < 3 or Phi.ndim != 2 or Y.shape[-3] != len(Phi):
+            raise ValueError(
+                f"Y must be complex (..., L, M, K) and Phi (L, N), not {Y.dtype} "
+                f"{tuple(Y.shape)} and {tuple(Phi.shape)}."
+            )
+        iterations = self.depth if iterations is None else iterations
+        check_count("iterations", iterations)
+        surface = surface and check_grid("surface", surface, Phi.shape[1])
+        pilots = Pilots(Phi.to(Y.dtype))
+        problem = self.orient(Problem.build(Y.reshape(-1, *Y.shape[-3:]), pilots, surface))
+        state = self.start(problem)
+        for index in range(iterations):
+            state = self.step(state, problem, index)
+        channels = problem.restore(state.g, state.h, state.noise_variance[:, 0])
+        return Channels(*(part.reshape(Y.shape[:-3] + part.shape[1:]) for part in channels))
+
+
+class Unfolded(Iterative[State]):
+    """An `Iterative` with weights, which a checkpoint rebuilds from `architecture`."""
+
+    architecture: dict[str, Any]
+
+    def step_sizes(self, state: State, problem: Problem, index: int) -> dict[str, Tensor]:
+        """The step sizes that iteration `index` uses on this state, by name."""
+        raise NotImplementedError
+
+
+def constants(like: Tensor, *values: float) -> Tensor:
+    """(B, len(values)) copies of numbers that hold for the whole batch."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device).expand(len(like), -1)

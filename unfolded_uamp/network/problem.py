@@ -1,0 +1,161 @@
+"""The fixed inputs of every layer, scaled so that no estimator depends on the user's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.system.geometry import Grid
+from unfolded_uamp.system.signal import mix, reflect, unknowns
+from unfolded_uamp.system.tensors import TINY, abs2, energy
+
+
+def _to_unit_power(z: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Divide by the root mean power over the last `axes` axes; return that too (0 for zeros)."""
+    planes = torch.view_as_real(z.resolve_conj()).flatten(-axes - 1)
+    # Dividing by the peak first keeps the squares inside the range of single precision.
+    peak = planes.detach().abs().amax(-1, keepdim=True)
+    planes = planes / torch.where(peak > 0, peak, 1)
+    root = (2 * planes.square().mean(-1, keepdim=True) + TINY).sqrt()
+    return torch.view_as_complex((planes / root).view(*z.shape, 2)), (peak * root).squeeze(-1)
+
+
+class Transform(NamedTuple):
+    """The unitary transform Φ = U Ψ, in which Ψ has orthogonal rows. P = min(L, N)."""
+
+    U: Tensor  # (L, P)
+    Psi: Tensor  # (P, N)
+    psi: Tensor  # (P,)  Σ_n |Ψ_ln|²
+
+
+class Pilots:
+    """What depends on Φ alone. Each part is computed on first use, then kept."""
+
+    def __init__(self, Phi: Tensor) -> None:
+        self.L, self.N = Phi.shape
+        Phi, root = _to_unit_power(Phi, 2)
+        self.Phi = Phi * self.N**-0.5  # (L, N), rows of unit mean energy
+        self.scale = root * self.N**0.5
+
+    @cached_property
+    def exposure(self) -> Tensor:
+        """(N,) the energy of each element's pattern, c_n = Σ_l |Φ_ln|²."""
+        return energy(self.Phi.mT)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """(N, N) C = ΦᴴΦ."""
+        return self.Phi.mH @ self.Phi
+
+    @cached_property
+    def precise_gram(self) -> Tensor:
+        """C in complex128, which keeps it positive semidefinite to that precision."""
+        Phi = self.Phi.to(torch.complex128)
+        return Phi.mH @ Phi
+
+    @cached_property
+    def likeness(self) -> Tensor:
+        """(N, N) |C_nj|² / (c_n c_j): 1 for elements with one pattern, and 0 on the diagonal."""
+        likeness = abs2(self.gram) / (self.exposure * self.exposure[:, None] + TINY)
+        return (likeness - torch.diag(likeness.diagonal())).clamp_max(1)
+
+    @cached_property
+    def transform(self) -> Transform:
+        # U needs no gradient, and one through an eigendecomposition is NaN for a partial DFT.
+        Phi = self.Phi.detach()
+        if self.L <= self.N:
+            U = torch.linalg.eigh(Phi @ Phi.mH).eigenvectors
+        else:
+            U = torch.linalg.svd(Phi, full_matrices=False).U
+        Psi = U.mH @ self.Phi
+        return Transform(U, Psi, energy(Psi))
+
+
+class Channels(NamedTuple):
+    """An estimate in the user's units."""
+
+    G: Tensor  # (..., M, N)
+    H: Tensor  # (..., N, K)
+    noise_variance: Tensor  # (...)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """B captures at unit mean power. With `Pilots`' scaling, the channels have unit variance."""
+
+    Y: Tensor  # (B, L, M, K)
+    scale: Tensor  # (B,) the root mean power that Y had
+    pilots: Pilots
+    surface: Grid | None = None
+    mirrored: bool = False
+    """Whether antennas and users have changed places."""
+
+    @classmethod
+    def build(cls, Y: Tensor, pilots: Pilots, surface: Grid | None = None) -> "Problem":
+        return cls(*_to_unit_power(Y, 3), pilots, surface)
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """N, M, K, L."""
+        _, L, M, K = self.Y.shape
+        return self.pilots.N, M, K, L
+
+    @property
+    def load(self) -> float:
+        """Unknowns per observation."""
+        N, M, K, L = self.sizes
+        return unknowns(N, M, K) / (L * M * K)
+
+    @property
+    def rounding(self) -> float:
+        """The least mean power that a difference of unit-power terms resolves."""
+        return 4 * torch.finfo(self.Y.dtype).eps
+
+    @cached_property
+    def Q(self) -> Tensor:
+        """(B, N, M, K) Y matched to each element's pattern, Q_n = Σ_l Φ*_ln Y_l."""
+        return mix(self.pilots.Phi.mH, self.Y)
+
+    @cached_property
+    def precise_Q(self) -> Tensor:
+        """Q in complex128, to go with `Pilots.precise_gram`."""
+        return mix(self.pilots.Phi.mH.to(torch.complex128), self.Y.to(torch.complex128))
+
+    @cached_property
+    def R(self) -> Tensor:
+        """(B, P, M, K) the transformed capture UᴴY."""
+        return mix(self.pilots.transform.U.mH, self.Y)
+
+    @cached_property
+    def outside(self) -> Tensor:
+        """(B,) the energy of Y outside the range of U. It is noise alone, and zero for L ≤ N."""
+        if self.pilots.L <= self.pilots.N:
+            return torch.zeros_like(self.scale)
+        return energy(self.Y - mix(self.pilots.transform.U, self.R), 3)
+
+    def residual(self, g: Tensor, h: Tensor) -> Tensor:
+        """(B,) the mean power of what g and h leave unexplained."""
+        return energy(self.Y - reflect(g, h, self.pilots.Phi), 3) / self.Y[0].numel()
+
+    def mirror(self) -> "Problem":
+        return replace(self, Y=self.Y.mT.contiguous(), mirrored=not self.mirrored)
+
+    def select(self, trials: Tensor) -> "Problem":
+        """The same problem for some of its trials, keeping what was computed for them."""
+        chosen = replace(self, Y=self.Y[trials], scale=self.scale[trials])
+        for name in ("Q", "precise_Q", "R", "outside"):
+            if name in vars(self):
+                vars(chosen)[name] = vars(self)[name][trials]
+        return chosen
+
+    def restore(self, g: Tensor, h: Tensor, noise_variance: Tensor) -> Channels:
+        """Undo the scaling and the mirroring. G and H each take half of the scale."""
+        if self.mirrored:
+            g, h = h, g
+        silent = self.scale == 0  # kept out of the root, whose slope at zero is infinite
+        root = ((self.scale + silent) / self.pilots.scale).sqrt() * ~silent
+        root = root[:, None, None]
+        G, H = (g.to(self.Y.dtype) * root).mT, h.to(self.Y.dtype) * root
+        return Channels(G, H, noise_variance.to(root.dtype) * self.scale * self.scale)
