@@ -1,0 +1,2 @@
+kind: rician
+k_factor_db: 6

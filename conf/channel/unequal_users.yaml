@@ -1,0 +1,4 @@
+kind: unequal_users
+spread_db: 20
+base:
+  kind: rayleigh

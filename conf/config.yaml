@@ -1,0 +1,90 @@
+# One config serves train, evaluate and simulate. docs/configuration.md describes each key.
+defaults:
+  - model: block
+  - channel: rayleigh
+  - data: fixed
+  - trainer: cpu
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+output_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+resume: false
+threads: null
+max_size_mb: 4096
+
+system:
+  N: 32
+  M: 16
+  K: 8
+  L: 16
+  phases: random
+  phi_file: null
+  bits: null
+  snr_db: 20
+  snr_convention: received
+  direct_db: null
+  surface: null
+  antennas: null
+
+# Training
+init_from: null
+optimizer:
+  step_size_rate: 0.01
+  network_rate: 0.003
+  decay_steps: null
+  clip_norm: 1.0
+  earlier_weight: 0.3
+  extra_layers: 2
+  max_skipped: 20
+every:
+  log: 10
+  validate: 100
+  save: 50
+  figures: 500
+
+# Evaluation
+checkpoint: null
+evaluation:
+  sweep: snr_db
+  values: null
+  panels: null
+  curves: null
+  cases: null
+  show: [unfolded, block-uamp, uamp]
+  methods: {}
+  iterations: null
+  crlb: true
+  plots: [cascaded]
+  min_trials: 10
+  max_trials: 50
+  interval_db: 0.2
+  rate: null
+  device: cpu
+
+hydra:
+  # The commands write their own folders, and only once the settings have passed their checks.
+  run:
+    dir: .
+  output_subdir: null
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false
+  help:
+    template: |
+      usage: unfolded-uamp train|evaluate [key=value ...] [--config-dir DIR] [--multirun]
+
+      Examples:
+        unfolded-uamp train experiment=quick output_dir=runs/a
+        unfolded-uamp evaluate experiment=quick checkpoint=runs/a/checkpoints/best.ckpt
+
+      Choose with group=name:
+
+      $APP_CONFIG_GROUPS
+      Change with key=value:
+
+      $CONFIG

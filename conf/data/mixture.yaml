@@ -1,0 +1,13 @@
+# Every batch has sizes, a phase matrix and an SNR of its own.
+batch_size: 2
+validation_batches: 24
+mixture:
+  N: [16, 64]
+  M: [8, 32]
+  K: [4, 32]
+  pilot_share: [0.125, 1.0]
+  snr_db: [-3, 32]
+  phases: [dft, spread_dft, binary, random]
+  channels: null  # a list of channel settings; null takes `channel`
+  max_load: 0.8
+  linear_share: 0.0

@@ -1,0 +1,4 @@
+kind: block
+depth: 8
+hidden: 48
+learnable: true

@@ -1,0 +1,4 @@
+kind: paper
+depth: 10
+prior: gaussian  # or flat
+learnable: true

@@ -1,0 +1,3 @@
+from unfolded_uamp.cli.main import main
+
+main()

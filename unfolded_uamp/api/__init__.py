@@ -1,0 +1,1 @@
+"""The checked entry points that `unfolded_uamp` exports."""

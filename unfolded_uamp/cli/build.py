@@ -1,0 +1,73 @@
+"""From plain config values to the package's objects."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+from unfolded_uamp.system import channels
+from unfolded_uamp.system.simulation import System
+from unfolded_uamp.system.validation import check_choice, check_count
+
+Built = TypeVar("Built")
+
+SYNTHETIC: dict[str, Callable[..., channels.ChannelModel]] = {
+    "rayleigh": channels.Rayleigh,
+    "rician": channels.Rician,
+    "correlated": channels.Correlated,
+    "geometric": channels.Geometric,
+    "unequal_users": channels.UnequalUsers,
+}
+
+
+def imported(name: str, dotted: Any) -> Any:
+    """The user's own function or class, named as `module.attribute` in the setting `name`."""
+    if os.getcwd() not in sys.path:  # a console script does not look there by itself
+        sys.path.append(os.getcwd())
+    module, _, attribute = str(dotted).rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"{name}={dotted} cannot be imported ({error}); give module.name, with the module "
+            "in the current folder or on PYTHONPATH."
+        ) from error
+
+
+def construct(name: str, factory: Callable[..., Built], settings: Mapping[str, Any]) -> Built:
+    try:
+        return factory(**settings)
+    except TypeError as error:
+        raise ValueError(f"The settings of {name} do not fit: {error}.") from error
+
+
+def channel_model(settings: Mapping[str, Any], max_size_mb: float) -> channels.ChannelModel:
+    settings = dict(settings)
+    kind = str(settings.pop("kind", None))
+    if "base" in settings:
+        settings["base"] = channel_model(settings["base"], max_size_mb)
+    if "." in kind:
+        return construct("channel", imported("channel.kind", kind), settings)
+    from unfolded_uamp.files.channels import RECORDED
+    check_choice("channel.kind", kind, [*SYNTHETIC, *RECORDED])
+    if kind in RECORDED:
+        return construct("channel", RECORDED[kind], settings | {"max_size_mb": max_size_mb})
+    return construct("channel", SYNTHETIC[kind], settings)
+
+
+def system(config: Mapping[str, Any], channel: channels.ChannelModel | None = None) -> System:
+    settings, limit = dict(config["system"]), config["max_size_mb"]
+    settings["channel"] = channel or channel_model(config["channel"], limit)
+    if (path := settings.pop("phi_file")) is not None:
+        settings["Phi"] = read_phi(Path(str(path)), settings["L"], settings["N"], limit)
+    return construct("system", System, settings)
+
+
+def set_threads(config: Mapping[str, Any]) -> None:
+    if config["threads"] is not None:
+        check_count("threads", config["threads"])
+        torch.set_num_threads(config["threads"])

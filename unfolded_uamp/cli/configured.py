@@ -1,0 +1,80 @@
+"""The commands that Hydra configures: composing, sweeping, and choosing each job's folder."""
+
+import functools
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from unfolded_uamp.cli.errors import fail
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""Inside the package once installed, and beside it in a checkout."""
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    container = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], container)
+
+
+def explain(error: Exception) -> str:
+    """The cause and the remedy from one of Hydra's long messages."""
+    message = str(error).split("Config search path")[0].split("See https")[0].split("full_key")[0]
+    if "token" in message or "input '" in message or "LexerNoViableAlt" in message:
+        message += """. Quote a value that holds =, commas, spaces or accents: "key='a,b'"."""
+    return message
+
+
+def compose(overrides: list[str], config_dir: str | None = None) -> dict[str, Any]:
+    """The config that `overrides` give, outside a Hydra job."""
+    if config_dir is not None:
+        overrides = [*overrides, f"hydra.searchpath=['file://{Path(config_dir).resolve()}']"]
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            return plain(hydra.compose("config", overrides))
+    except CONFIG_ERRORS as error:
+        raise ValueError(explain(error)) from error
+
+
+def _job(command: str, argv: list[str], config: DictConfig) -> None:
+    sys.argv = argv  # Lightning starts the other ranks from it
+    job = HydraConfig.get()
+    sweep = job.mode == RunMode.MULTIRUN
+    try:
+        settings = plain(config)
+        if sweep:
+            settings["output_dir"] = job.runtime.output_dir
+        importlib.import_module(f"unfolded_uamp.cli.{command}").main(settings, sweep)
+    except (ValueError, OSError, *CONFIG_ERRORS) as error:
+        if sweep:  # the launcher reports it, perhaps from another machine
+            raise
+        fail(explain(error) if isinstance(error, CONFIG_ERRORS) else error)
+
+
+def main(command: str, arguments: list[str]) -> None:
+    argv = sys.argv
+    job = functools.partial(_job, command, argv)
+
+    @hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
+    def task(config: DictConfig) -> None:
+        job(config)
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
+    sys.argv = [f"unfolded-uamp {command}", *arguments]
+    try:
+        task()
+    except CONFIG_ERRORS as error:
+        fail(explain(error))
+    finally:
+        sys.argv = argv

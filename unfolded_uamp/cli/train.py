@@ -1,0 +1,77 @@
+"""`unfolded-uamp train`."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_uamp.cli import build
+from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.files.checkpoint import load_network
+from unfolded_uamp.network.catalogue import build_network
+from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.simulation import System
+from unfolded_uamp.system.validation import check_choice, check_count
+from unfolded_uamp.training.data import Batches, Mixture
+from unfolded_uamp.training.module import Optimizer, TrainingError
+from unfolded_uamp.training.run import Interrupted, Run, train
+from unfolded_uamp.training.supervisor import Every
+
+
+def _network(config: dict[str, Any]) -> Unfolded[Any]:
+    architecture, prior = dict(config["model"]), None
+    torch.manual_seed(config["seed"])  # for the weights of a user's own prior
+    if architecture["kind"] == "beamspace" and (dotted := architecture.pop("prior")):
+        prior = build.imported("model.prior", dotted)()
+    if config["init_from"] is not None:
+        return load_network(str(config["init_from"]), prior)
+    return build_network(architecture, prior, config["seed"])
+
+
+def _source(config: dict[str, Any]) -> System | Mixture:
+    if config["data"]["mixture"] is None:
+        system = build.system(config)
+        if system.direct_db is not None:
+            raise ValueError("The layers never see a direct link; train with system.direct_db=null.")
+        return system
+    settings = dict(config["data"]["mixture"])
+    models = settings["channels"] or [config["channel"]]
+    settings["channels"] = [build.channel_model(model, config["max_size_mb"]) for model in models]
+    return build.construct("data.mixture", Mixture, settings)
+
+
+def main(config: dict[str, Any], sweep: bool = False) -> None:
+    check_count("seed", config["seed"], 0)
+    check_choice("resume", config["resume"], (True, False))
+    if config["checkpoint"] is not None:
+        raise ValueError("checkpoint= is for evaluation; training takes init_from= or resume=true.")
+    trainer = config["trainer"]
+    if sweep and (trainer["devices"] != 1 or trainer["num_nodes"] != 1):
+        raise ValueError(
+            "With --multirun every further rank would repeat the whole sweep; "
+            "sweep with one device, or launch each job with torchrun."
+        )
+    build.set_threads(config)
+    network = _network(config)
+    record = {key: value for key, value in config.items() if key not in ("evaluation", "checkpoint")}
+    if config["init_from"] is not None:
+        record["model"] = dict(network.architecture)
+    run = Run(
+        network=network,
+        batches=Batches(_source(config), config["data"]["batch_size"], config["seed"]),
+        validation_batches=config["data"]["validation_batches"],
+        optimizer=build.construct("optimizer", Optimizer, config["optimizer"]),
+        every=build.construct("every", Every, config["every"]),
+        trainer=trainer,
+        folder=Path(str(config["output_dir"])),
+        resume=config["resume"],
+        config=record,
+    )
+    try:
+        summary = train(run)
+    except Interrupted as stop:
+        fail(stop, stop.status)
+    except TrainingError as error:
+        fail(error)
+    if summary is not None:
+        print(summary)

@@ -1,0 +1,1 @@
+"""Monte Carlo comparisons, their tables and their plots."""

@@ -1,0 +1,1 @@
+"""Captures, channel data sets and checkpoints on disk."""

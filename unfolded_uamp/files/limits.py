@@ -1,0 +1,60 @@
+"""Guards that every reader shares: a size limit, and one clear line for a damaged file."""
+
+import math
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+DEFAULT_LIMIT_MB = 4096
+"""The most data that one file may declare: 2,000 captures of size 64 in single precision."""
+HINT = "raise the limit with --max-size-mb (max_size_mb in Python and in configs)"
+
+
+class FileError(ValueError):
+    """A file cannot be used. The message names the file, the cause and the remedy."""
+
+
+class Budget:
+    """Counts the bytes that a file declares, before any of them is read."""
+
+    def __init__(self, path: Path, limit_mb: float) -> None:
+        if not limit_mb > 0:
+            raise ValueError(f"The size limit must be above 0 MB, not {limit_mb}.")
+        self.path, self.limit_mb, self.declared = path, limit_mb, 0
+
+    def spend(self, size: int) -> None:
+        self.declared += size
+        if self.declared > self.limit_mb * 2**20:
+            raise FileError(
+                f"{self.path} declares {self.declared / 2**20:,.1f} MB or more, over the limit "
+                f"of {self.limit_mb:g} MB; if you trust it, {HINT}."
+            )
+
+    def spend_array(self, shape: Iterable[int], itemsize: int) -> None:
+        """Numbers are widened after reading, so a narrow one counts as 8 bytes."""
+        self.spend(math.prod(abs(int(n)) for n in shape) * max(itemsize, 8))
+
+    def spend_archive(self) -> None:
+        with zipfile.ZipFile(self.path) as archive:
+            self.spend(sum(member.file_size for member in archive.infolist()))
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a `FileError`."""
+    if not path.is_file():
+        raise FileError(f"{path} is {'a folder' if path.is_dir() else 'missing'}; name {kind}.")
+    if path.stat().st_size == 0:
+        raise FileError(f"{path} is empty; save it again.")
+    try:
+        yield
+    except FileError:
+        raise
+    except PermissionError as error:
+        raise FileError(f"{path} cannot be opened: permission denied.") from error
+    except Exception as error:
+        detail = (str(error).strip().splitlines() or [type(error).__name__])[0][:100]
+        raise FileError(
+            f"{path} is truncated, damaged or not {kind} ({detail}); save or copy it again."
+        ) from error

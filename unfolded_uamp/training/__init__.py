@@ -1,0 +1,1 @@
+"""Training with Lightning on channels drawn on the fly."""

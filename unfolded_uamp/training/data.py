@@ -1,0 +1,100 @@
+"""Batches drawn on the fly, each from its own seed."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch.utils.data import IterableDataset
+
+from unfolded_uamp.system.channels import ChannelModel, Rayleigh
+from unfolded_uamp.system.phases import PHASES
+from unfolded_uamp.system.signal import unknowns
+from unfolded_uamp.system.simulation import Draw, System, generator
+from unfolded_uamp.system.validation import check_choice, check_count, check_number, check_range
+
+FEWEST_CONFIGURATIONS = 4
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A fresh system for each batch. Sizes are log-uniform in their ranges, the SNR uniform."""
+
+    N: Sequence[int]
+    M: Sequence[int]
+    K: Sequence[int]
+    pilot_share: Sequence[float]
+    """L / N."""
+    snr_db: Sequence[float]
+    phases: Sequence[str]
+    channels: Sequence[ChannelModel] = (Rayleigh(),)
+    max_load: float | None = 0.8
+    """L is raised until there are at most this many unknowns per observation."""
+    linear_share: float = 0.0
+    """How often the surface is a single row."""
+
+    def __post_init__(self) -> None:
+        for name in "NMK":
+            check_range(f"data.mixture.{name}", getattr(self, name), 1)
+        check_range("data.mixture.pilot_share", self.pilot_share, 1e-3)
+        check_range("data.mixture.snr_db", self.snr_db)
+        check_number("data.mixture.linear_share", self.linear_share, 0, 1)
+        if self.max_load is not None:
+            check_number("data.mixture.max_load", self.max_load, 0.01)
+        check_count("The length of data.mixture.phases", len(self.phases))
+        check_count("The length of data.mixture.channels", len(self.channels))
+        for kind in self.phases:
+            check_choice("data.mixture.phases", kind, PHASES)
+
+    def sample(self, rng: np.random.Generator) -> System:
+        def log_uniform(limits: Sequence[float]) -> float:
+            return float(np.exp(rng.uniform(*np.log(limits))))
+
+        N, M, K = (round(log_uniform(limits)) for limits in (self.N, self.M, self.K))
+        rows = 1
+        if rng.random() >= self.linear_share:
+            rows = max(1, round(math.sqrt(N) * log_uniform((0.6, 1.0))))
+            fits = self.N[0] <= N // rows * rows
+            N, rows = (N // rows * rows, rows) if fits else (N, 1)
+        L = max(round(N * log_uniform(self.pilot_share)), FEWEST_CONFIGURATIONS)
+        if self.max_load is not None:
+            L = max(L, math.ceil(unknowns(N, M, K) / (M * K * self.max_load)))
+        return System(
+            N,
+            M,
+            K,
+            L,
+            phases=self.phases[rng.integers(len(self.phases))],
+            snr_db=rng.uniform(*self.snr_db),
+            surface=(rows, N // rows),
+            channel=self.channels[rng.integers(len(self.channels))],
+        )
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Batch `index` of a split is the same in every run with this seed, whatever came before."""
+
+    source: System | Mixture
+    batch_size: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_count("data.batch_size", self.batch_size)
+
+    def draw(self, split: str, index: int, rank: int = 0) -> Draw:
+        rng = generator(self.seed, split, index, rank)
+        system = self.source if isinstance(self.source, System) else self.source.sample(rng)
+        return system.draw(rng, self.batch_size, split)
+
+
+class Stream(IterableDataset[Draw]):
+    """The endless training batches of one rank, from step `start` on."""
+
+    def __init__(self, batches: Batches, rank: int, start: int) -> None:
+        self.batches, self.rank, self.start = batches, rank, start
+
+    def __iter__(self) -> Iterator[Draw]:
+        for index in itertools.count(self.start):
+            yield self.batches.draw("train", index, self.rank)

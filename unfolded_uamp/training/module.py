@@ -1,0 +1,121 @@
+"""The Lightning module: the loss, the optimiser, and what to do with a non-finite gradient."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from unfolded_uamp.files.checkpoint import HEADER, header
+from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.network.problem import Pilots, Problem
+from unfolded_uamp.system.metrics import cascaded_nmse
+from unfolded_uamp.system.simulation import Draw
+from unfolded_uamp.system.validation import check_count, check_number
+from unfolded_uamp.training.data import Batches, Stream
+
+FINAL_RATE = 0.02
+"""The cosine decay ends at this share of the first learning rate."""
+
+
+class TrainingError(RuntimeError):
+    """A run cannot go on. The message names the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """docs/configuration.md describes each field."""
+
+    step_size_rate: float
+    network_rate: float
+    decay_steps: int | None
+    clip_norm: float
+    earlier_weight: float
+    extra_layers: int
+    max_skipped: int
+
+    def __post_init__(self) -> None:
+        for name in ("step_size_rate", "network_rate", "clip_norm"):
+            check_number(f"optimizer.{name}", getattr(self, name), 0)
+        check_number("optimizer.earlier_weight", self.earlier_weight, 0)
+        check_count("optimizer.extra_layers", self.extra_layers, 0)
+        check_count("optimizer.max_skipped", self.max_skipped)
+        if self.decay_steps is not None:
+            check_count("optimizer.decay_steps", self.decay_steps)
+
+
+def pose(network: Unfolded[Any], draw: Draw) -> Problem:
+    return network.orient(Problem.build(draw.Y, Pilots(draw.Phi), draw.surface))
+
+
+def score(state: Any, problem: Problem, draw: Draw) -> Tensor:
+    """(B,) the cascaded NMSE of a state."""
+    G, H, _ = problem.restore(state.g, state.h, state.noise_variance[:, 0])
+    return cascaded_nmse(G.mT, H, draw.G.mT, draw.H)
+
+
+class Training(LightningModule):
+    def __init__(
+        self,
+        network: Unfolded[Any],
+        batches: Batches,
+        settings: Optimizer,
+        config: Mapping[str, Any],
+        first_step: int = 0,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.batches, self.settings, self.config = batches, settings, config
+        self.first_step = first_step
+        self.skipped = self.skipped_in_a_row = 0
+
+    def train_dataloader(self) -> DataLoader[Draw]:
+        return DataLoader(Stream(self.batches, self.global_rank, self.first_step), batch_size=None)
+
+    def training_step(self, draw: Draw) -> Tensor:
+        """The weighted mean over layers of the log NMSE; the last layer weighs 1."""
+        problem = pose(self.network, draw)
+        states = self.network.unroll(problem, self.network.depth + self.settings.extra_layers)
+        *earlier, last = ((score(state, problem, draw) + 1e-12).log().mean() for state in states)
+        weight = self.settings.earlier_weight
+        loss = (last + weight * sum(earlier)) / (1 + weight * len(earlier))
+        # DDP waits for a gradient of every parameter, also of a tail layer that did not run.
+        return loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        named = [(name, p) for name, p in self.named_parameters() if p.requires_grad]
+        step_sizes = [p for name, p in named if ".step_sizes." in name]
+        others = [p for name, p in named if ".step_sizes." not in name]
+        return torch.optim.Adam([{"params": step_sizes}, {"params": others}])
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # The rate depends on the step alone, so a resumed run needs no scheduler's state.
+        progress = min(self.global_step / (self.settings.decay_steps or self.trainer.max_steps), 1)
+        decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * progress)) / 2
+        rates = self.settings.step_size_rate, self.settings.network_rate
+        for group, rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate * decay
+
+        if torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.clip_norm).isfinite():
+            self.skipped_in_a_row = 0
+            return
+        optimizer.zero_grad(set_to_none=True)  # Adam leaves a parameter without a gradient alone
+        self.skipped += 1
+        self.skipped_in_a_row += 1
+        if self.skipped_in_a_row >= self.settings.max_skipped:
+            raise TrainingError(
+                f"The gradient was not finite in {self.skipped_in_a_row} steps in a row, up to "
+                f"step {self.global_step + 1}; lower the learning rates, or check the channels."
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[HEADER] = header(self.network)
+        checkpoint["config"] = dict(self.config)
+        checkpoint["skipped"] = [self.skipped, self.skipped_in_a_row]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped, self.skipped_in_a_row = checkpoint["skipped"]

@@ -1,0 +1,65 @@
+"""A fixed validation set, and a network's figures on it."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.bounds.crlb import unit_noise_bound
+from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.simulation import Draw
+from unfolded_uamp.training.data import Batches
+from unfolded_uamp.training.module import pose, score
+
+BOUND_STANDARD_ERROR = 0.05
+WORST_DB = 100.0
+"""What a non-finite estimate counts as."""
+
+
+class Report(NamedTuple):
+    """Means over the batches. They differ in size and SNR, so errors are averaged in dB."""
+
+    nmse_db: Tensor  # (layers,)
+    noise_ratio: float
+    """The estimated noise variance over the true one, after the last layer."""
+    step_sizes: dict[str, Tensor]  # (layers,) each
+
+
+class Validation:
+    def __init__(self, batches: Batches, count: int) -> None:
+        self.draws = [batches.draw("validation", index) for index in range(count)]
+
+    @cached_property
+    def crlb_db(self) -> float:
+        """A batch counts as at most 0 dB, which is what answering zero achieves."""
+        means = []
+        for draw in self.draws:
+            trials = zip(draw.G.mT, draw.H, strict=True)
+            bounds = [unit_noise_bound(g, h, draw.Phi, BOUND_STANDARD_ERROR)[0] for g, h in trials]
+            means.append((draw.noise_variance * torch.stack(bounds).mean()).clamp_max(1))
+        return float(10 * torch.stack(means).log10().mean())
+
+    @torch.no_grad()
+    def run(self, network: Unfolded[Any], device: torch.device) -> Report:
+        errors, ratios, steps = [], [], []
+        for stored in self.draws:
+            parts: list[Any] = [p.to(device) if isinstance(p, Tensor) else p for p in stored]
+            draw = Draw(*parts)
+            problem = pose(network, draw)
+            state = network.start(problem)
+            for index in range(network.depth):
+                sizes = network.step_sizes(state, problem, index)
+                steps.append([float(size.mean()) for size in sizes.values()])
+                state = network.step(state, problem, index)
+                errors.append(float(score(state, problem, draw).mean()))
+            noise = state.noise_variance[:, 0] * problem.scale.square()
+            ratios.append(float(noise.mean()) / draw.noise_variance)
+        shape = len(self.draws), network.depth
+        nmse_db = (10 * torch.tensor(errors).log10()).nan_to_num(WORST_DB, WORST_DB).view(shape)
+        by_layer = torch.tensor(steps).view(*shape, -1).nanmean(0)
+        return Report(
+            nmse_db.mean(0),
+            float(torch.tensor(ratios).log().mean().exp()),
+            dict(zip(sizes, by_layer.T, strict=True)),
+        )
