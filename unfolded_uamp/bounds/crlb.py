@@ -19,7 +19,8 @@ EXACT_UP_TO = 1100
 SINGULAR_PIVOT = 1e-11
 STANDARD_ERROR = 0.005
 """Probes are added until the bound is this sure: 0.02 dB."""
-MOST_PROBES = 512
+PROBED_UNKNOWNS = 2**19
+"""Caps the probes times the unknowns, for a Fisher matrix that is nearly singular."""
 MOST_STEPS = 2000
 PROBE_BYTES = 2**26
 
@@ -77,7 +78,7 @@ def matrix_free(fisher: Fisher, standard_error: float = STANDARD_ERROR) -> Tenso
     group = max(1, PROBE_BYTES // (16 * N * max(N, M + K)))
     # No spectrum gives a smaller spread than a flat one; this guards against a lucky few probes.
     least = max(2, math.ceil(1 / (unknowns(N, M, K) * standard_error**2)))
-    while len(samples) < MOST_PROBES:
+    while len(samples) < max(least, 8, PROBED_UNKNOWNS / unknowns(N, M, K)):
         count = min(group, max(least - len(samples), len(samples) // 2, 1))
         rhs = torch.stack([fisher.adjoint(white(L, M, K)) for _ in range(count)])
         samples = torch.cat([samples, fisher.errors(_solve(fisher, rhs, 1e-5))])

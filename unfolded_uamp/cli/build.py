@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from unfolded_uamp.files.capture import read_phi
+from unfolded_uamp.files.channels import RECORDED
 from unfolded_uamp.system import channels
 from unfolded_uamp.system.simulation import System
 from unfolded_uamp.system.validation import check_choice, check_count
@@ -52,7 +54,6 @@ def channel_model(settings: Mapping[str, Any], max_size_mb: float) -> channels.C
         settings["base"] = channel_model(settings["base"], max_size_mb)
     if "." in kind:
         return construct("channel", imported("channel.kind", kind), settings)
-    from unfolded_uamp.files.channels import RECORDED
     check_choice("channel.kind", kind, [*SYNTHETIC, *RECORDED])
     if kind in RECORDED:
         return construct("channel", RECORDED[kind], settings | {"max_size_mb": max_size_mb})

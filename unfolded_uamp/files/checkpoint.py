@@ -4,7 +4,6 @@ A checkpoint is a `torch.save` dictionary with "unfolded_uamp" ({"format_version
 and "state_dict" (the network's, each key behind "network."). Training adds Lightning's own keys.
 """
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -74,10 +73,3 @@ def load_network(
     if not all(w.isfinite().all() for w in network.parameters()):
         raise FileError(f"{path} holds non-finite weights; use an earlier checkpoint.")
     return network.eval()
-
-
-@functools.cache
-def shipped_network(name: str) -> Unfolded[Any]:
-    """Loaded once and shared, so callers must not change it."""
-    with torch.inference_mode(False):
-        return load_network(name)

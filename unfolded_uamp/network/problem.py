@@ -11,6 +11,9 @@ from unfolded_uamp.system.geometry import Grid
 from unfolded_uamp.system.signal import mix, reflect, unknowns
 from unfolded_uamp.system.tensors import TINY, abs2, energy
 
+RANK_FLOOR = {torch.float32: 1e-9, torch.float64: 1e-13}
+"""A squared singular value below this share of the largest is rounding in Φ's precision."""
+
 
 def _to_unit_power(z: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     """Divide by the root mean power over the last `axes` axes; return that too (0 for zeros)."""
@@ -46,8 +49,8 @@ class Pilots:
 
     @cached_property
     def gram(self) -> Tensor:
-        """(N, N) C = ΦᴴΦ."""
-        return self.Phi.mH @ self.Phi
+        """(N, N) C = ΦᴴΦ, stored by columns."""
+        return (self.Phi.mT @ self.Phi.conj()).mT
 
     @cached_property
     def precise_gram(self) -> Tensor:
@@ -58,7 +61,7 @@ class Pilots:
     @cached_property
     def likeness(self) -> Tensor:
         """(N, N) |C_nj|² / (c_n c_j): 1 for elements with one pattern, and 0 on the diagonal."""
-        likeness = abs2(self.gram) / (self.exposure * self.exposure[:, None] + TINY)
+        likeness = abs2(self.gram.mT) / (self.exposure * self.exposure[:, None] + TINY)
         return (likeness - torch.diag(likeness.diagonal())).clamp_max(1)
 
     @cached_property
@@ -71,6 +74,11 @@ class Pilots:
             U = torch.linalg.svd(Phi, full_matrices=False).U
         Psi = U.mH @ self.Phi
         return Transform(U, Psi, energy(Psi))
+
+    @cached_property
+    def rank(self) -> int:
+        psi = self.transform.psi
+        return int((psi > RANK_FLOOR[psi.dtype] * psi.max()).sum())
 
 
 class Channels(NamedTuple):
@@ -91,6 +99,8 @@ class Problem:
     surface: Grid | None = None
     mirrored: bool = False
     """Whether antennas and users have changed places."""
+    matrix_free: bool = False
+    """Whether to solve as on a large surface. Training sets it, to meet that form at small cost."""
 
     @classmethod
     def build(cls, Y: Tensor, pilots: Pilots, surface: Grid | None = None) -> "Problem":

@@ -20,18 +20,19 @@ def prefers_gram(problem: Problem) -> bool:
     """Whether the N x N form takes fewer operations, and no more memory than Q does."""
     N, M, K, L = problem.sizes
     gram = N**3 / 3 + 2 * N**2 * (M + K)
-    return N <= SMALL_SURFACE or (N <= M * K and gram <= MATRIX_FREE_PRODUCTS * N * L * M * K)
+    cheaper = N <= M * K and gram <= MATRIX_FREE_PRODUCTS * N * L * M * K
+    return (N <= SMALL_SURFACE or cheaper) and not problem.matrix_free
 
 
 def normal_matrix(pilots: Pilots, h: Tensor) -> Tensor:
     """(B, N, N) C ∘ h* hᵀ."""
-    return pilots.gram * (h @ h.mH).mT
+    return (h @ h.mH).mT * pilots.gram  # column-major, as LAPACK takes it
 
 
 def solve_gram(pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
     """The exact solution (B, N, M), for h (B, N, K) and ridge (B, N)."""
-    factor = torch.linalg.cholesky_ex(add_diagonal(normal_matrix(pilots, h), ridge)).L
-    return torch.cholesky_solve(rhs, factor).contiguous()
+    factor = torch.linalg.cholesky_ex(add_diagonal(normal_matrix(pilots, h), ridge), upper=True).L
+    return torch.cholesky_solve(rhs, factor, upper=True).contiguous()
 
 
 def solve_matrix_free(

@@ -32,6 +32,7 @@ ChannelModel = Callable[[Link, np.random.Generator], Pair]
 
 
 def unit_power(channel: np.ndarray) -> np.ndarray:
+    channel = channel / np.abs(channel).max()  # keeps the squares in the range of single precision
     return channel / np.sqrt(np.mean(np.abs(channel) ** 2))
 
 

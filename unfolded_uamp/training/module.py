@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -36,6 +36,7 @@ class Optimizer:
     clip_norm: float
     earlier_weight: float
     extra_layers: int
+    matrix_free_every: int | None
     max_skipped: int
 
     def __post_init__(self) -> None:
@@ -44,8 +45,9 @@ class Optimizer:
         check_number("optimizer.earlier_weight", self.earlier_weight, 0)
         check_count("optimizer.extra_layers", self.extra_layers, 0)
         check_count("optimizer.max_skipped", self.max_skipped)
-        if self.decay_steps is not None:
-            check_count("optimizer.decay_steps", self.decay_steps)
+        for name in ("decay_steps", "matrix_free_every"):
+            if getattr(self, name) is not None:
+                check_count(f"optimizer.{name}", getattr(self, name))
 
 
 def pose(network: Unfolded[Any], draw: Draw) -> Problem:
@@ -74,11 +76,14 @@ class Training(LightningModule):
         self.skipped = self.skipped_in_a_row = 0
 
     def train_dataloader(self) -> DataLoader[Draw]:
-        return DataLoader(Stream(self.batches, self.global_rank, self.first_step), batch_size=None)
+        stream = Stream(self.batches, self.global_rank, self.first_step)
+        return DataLoader(stream, batch_size=None, collate_fn=lambda draw: draw)
 
     def training_step(self, draw: Draw) -> Tensor:
         """The weighted mean over layers of the log NMSE; the last layer weighs 1."""
         problem = pose(self.network, draw)
+        if (period := self.settings.matrix_free_every) and self.global_step % period == 0:
+            problem = replace(problem, matrix_free=True)
         states = self.network.unroll(problem, self.network.depth + self.settings.extra_layers)
         *earlier, last = ((score(state, problem, draw) + 1e-12).log().mean() for state in states)
         weight = self.settings.earlier_weight

@@ -1,0 +1,68 @@
+"""Writing arrays as .mat, .npz, .h5 or .pt. docs/files.md describes the variables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfolded_uamp.files.atomic import atomic
+from unfolded_uamp.files.formats import FORMAT_VERSION, VERSION_NAME
+from unfolded_uamp.files.limits import FileError
+
+SUFFIXES = (".mat", ".npz", ".h5", ".pt")
+MAT_BYTES = 2**31
+"""The most that MATLAB reads of one variable in a v5 file."""
+Described = Mapping[str, tuple[Any, str]]
+"""Each variable's value, and its axes in letters; a leading B stands for all axes of trials."""
+
+
+def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = SUFFIXES) -> None:
+    """Refuse, before any work is done, what could not or must not be written."""
+    if path.suffix.lower() not in suffixes:
+        raise FileError(f"{path} must end in one of {', '.join(suffixes)}.")
+    if path.is_dir():
+        raise FileError(f"{path} is a folder; name a file.")
+    if path.exists() and not force:
+        raise FileError(f"{path} already exists; choose another name, or add --force.")
+
+
+def _trials_last(value: Any, axes: str) -> tuple[Any, str]:
+    if axes == "LN":
+        return value.T, "NL"
+    if not axes.startswith("B"):
+        return value, axes
+    core = {"LMK": "MKL"}.get(axes[1:], axes[1:])
+    trials = np.ndim(value) - len(core)
+    order = [trials + axes[1:].index(letter) for letter in core] + list(range(trials))
+    return np.transpose(value, order), core + "B"
+
+
+def write_arrays(path: Path, described: Described, layout: str, has_trials: bool) -> None:
+    if layout == "matlab":
+        described = {name: _trials_last(*entry) for name, entry in described.items()}
+    letters = {n: axes if has_trials else axes.replace("B", "") for n, (_, axes) in described.items()}
+    arrays: dict[str, Any] = {name: value for name, (value, _) in described.items()}
+    arrays["layout"] = layout
+    arrays["axes"] = "; ".join(f"{n}: {' x '.join(axes)}" for n, axes in letters.items() if axes)
+    arrays[VERSION_NAME] = FORMAT_VERSION
+
+    suffix = path.suffix.lower()
+    if suffix == ".mat" and any(np.asarray(a).nbytes >= MAT_BYTES for a in arrays.values()):
+        raise FileError(f"{path} would hold a variable over 2 GB, too much for .mat; write .h5.")
+    with atomic(path) as partial, partial.open("w+b") as file:
+        if suffix == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(file, arrays, oned_as="column")
+        elif suffix == ".h5":
+            import h5py
+
+            with h5py.File(file, "w") as hdf5:
+                hdf5.update(arrays)
+        elif suffix == ".pt":
+            plain = {k: v if isinstance(v, str) else torch.tensor(np.array(v)) for k, v in arrays.items()}
+            torch.save(plain, file)
+        else:
+            np.savez(file, **arrays)
