@@ -37,6 +37,7 @@ optimizer:
   decay_steps: null
   clip_norm: 1.0
   earlier_weight: 0.3
+  settling_weight: 0.0
   extra_layers: 2
   matrix_free_every: null
   max_skipped: 20
@@ -52,17 +53,16 @@ evaluation:
   sweep: snr_db
   values: null
   panels: null
-  curves: null
-  cases: null
-  show: [unfolded, block-uamp, uamp]
-  methods: {}
-  iterations: null
+  methods: [unfolded, block-uamp, uamp]
+  depth: null
   crlb: true
-  plots: [cascaded]
+  timed: false
   min_trials: 10
   max_trials: 50
   interval_db: 0.2
-  rate: null
+  rate:
+    coherence: null
+    bits: null
   device: cpu
 
 hydra:

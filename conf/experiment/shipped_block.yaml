@@ -6,7 +6,7 @@ defaults:
 
 threads: 1
 trainer: {max_steps: 4000}
-optimizer: {extra_layers: 4, matrix_free_every: 8}
+optimizer: {extra_layers: 4, settling_weight: 0.1, matrix_free_every: 8}
 every: {validate: 250, figures: 1000}
 data:
   validation_batches: 32

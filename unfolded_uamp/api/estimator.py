@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -29,12 +29,13 @@ from unfolded_uamp.system.validation import check_choice, check_count, check_gri
 
 CHUNK_BYTES = 2**23
 """A batch is solved in chunks whose largest tensor has this size, so that it stays in the cache."""
+Progress = Callable[[int], object]
 
 
 class Estimator:
     """`estimate` for a stream of captures: what depends on Φ and the pilots is computed once.
 
-    It takes the arguments of `estimate`. Call it with Y, and `initial_H` if you have one.
+    It takes the arguments of `estimate`. Call it with each Y.
     """
 
     def __init__(
@@ -146,7 +147,7 @@ class Estimator:
         matrices = 1 if self._surface is None else 2 * K
         return max(1, CHUNK_BYTES // (dtype.itemsize * max(max(L, N) * M * K, matrices * N * N)))
 
-    def _run(self, Y: Any, initial_H: Any) -> Estimate:
+    def _run(self, Y: Any, initial_H: Any, progress: Progress | None = None) -> Estimate:
         Y, initial_H = self._check(Y, initial_H)
         dtype, device = precision_of(Y), device_of(Y)
         batch, (L, M, T) = tuple(Y.shape[:-3]), Y.shape[-3:]
@@ -168,14 +169,19 @@ class Estimator:
                 if first == 0:
                     fields[name] = part.new_empty(count, *part.shape[1:])
                 fields[name][chunk] = part
+            if progress is not None:
+                progress(len(part))
 
         stopped_by_user = self._iterations is not None or self._tolerance == 0
         unsettled = ~(fields["converged"] | fields["diverged"]) & (not stopped_by_user)
         _warn(diagnosis.outcome_doubts(fields.pop("silent"), fields["diverged"], unsettled))
         return Estimate(**{k: to_kind(v.view(batch + v.shape[1:]), Y) for k, v in fields.items()})
 
-    def __call__(self, Y: Array, *, initial_H: Array | None = None) -> Estimate:
-        return self._run(Y, initial_H)
+    def __call__(
+        self, Y: Array, *, initial_H: Array | None = None, progress: Progress | None = None
+    ) -> Estimate:
+        """`progress` is called with the number of captures each time some have finished."""
+        return self._run(Y, initial_H, progress)
 
 
 def _own_copy(array: Array) -> Array:

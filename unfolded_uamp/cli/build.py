@@ -68,6 +68,12 @@ def system(config: Mapping[str, Any], channel: channels.ChannelModel | None = No
     return construct("system", System, settings)
 
 
+def own_prior(model: Mapping[str, Any]) -> torch.nn.Module | None:
+    if model["kind"] != "beamspace" or model["prior"] is None:
+        return None
+    return construct("model.prior", imported("model.prior", model["prior"]), {})
+
+
 def set_threads(config: Mapping[str, Any]) -> None:
     if config["threads"] is not None:
         check_count("threads", config["threads"])

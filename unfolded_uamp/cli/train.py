@@ -19,13 +19,11 @@ from unfolded_uamp.training.supervisor import Every
 
 
 def _network(config: dict[str, Any]) -> Unfolded[Any]:
-    architecture, prior = dict(config["model"]), None
     torch.manual_seed(config["seed"])  # for the weights of a user's own prior
-    if architecture["kind"] == "beamspace" and (dotted := architecture.pop("prior")):
-        prior = build.imported("model.prior", dotted)()
+    prior = build.own_prior(config["model"])
     if config["init_from"] is not None:
         return load_network(str(config["init_from"]), prior)
-    return build_network(architecture, prior, config["seed"])
+    return build_network(config["model"], prior, config["seed"])
 
 
 def _source(config: dict[str, Any]) -> System | Mixture:

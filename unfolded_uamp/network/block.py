@@ -103,18 +103,17 @@ def update_factor(
     return Update(mean, tau / (diagonal + ridge), explained)
 
 
-def unmix(problem: Problem, g: Tensor, move: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+def unmix(problem: Problem, direction: Tensor, move: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
     """The further step (B, N, M) that separates elements with like patterns, and their crowding.
 
     Adding some g_j to g_n is almost undone by taking some h_n from h_j. With h held fixed, the
     solve therefore covers only the share 1 - ρ of the way along g_j, where ρ is the likeness of
-    the two patterns. This step adds the rest, pair by pair.
+    the two patterns. This step adds the rest, pair by pair; `direction` is g with unit rows.
     """
     likeness = problem.pilots.likeness
     weight = likeness.square() / ((1 + slack.unsqueeze(-1)) - likeness)  # (B, N, N)
-    direction = g * (energy(g) + 1e-3).rsqrt().unsqueeze(-1)
     # Pairs are independent only for orthogonal g_j; as they overlap, their steps would add up.
-    N = g.shape[1]
+    N = move.shape[1]
     overlap = (energy(direction.mH @ direction, 2) - N).clamp_min(0) / max(N * (N - 1), 1)
     crowding = overlap.unsqueeze(-1) * weight.sum(-1)  # (B, N)
     step = (weight * (move @ direction.mH)) @ direction
@@ -165,16 +164,20 @@ class BlockLayer(nn.Module):
         ridge = (K - 1) * steps.g_uncertainty * state.h_variance * exposure + steps.g_prior * prior
         g, g_variance, _ = update_factor(problem, problem.Q, state.g, state.h, ridge, memory, tau)
 
-        move, crowding = g - state.g, torch.zeros_like(tau)
+        move, crowding = state.g_move, torch.zeros_like(tau)
         if not first:  # the first g has no earlier one to extrapolate from
+            # A change along g_n only shifts that element's free scale, so it is left out.
+            direction = g * (energy(g) + 1e-3).rsqrt().unsqueeze(-1)
+            move = g - state.g
+            move = move - torch.linalg.vecdot(direction, move).unsqueeze(-1) * direction
             further = steps.relaxation.unsqueeze(-1) * move
             further = further + steps.momentum.unsqueeze(-1) * state.g_move
             if prefers_gram(problem):
                 slack = steps.unmixing_slack * (UNMIXING_SLACK + state.s_variance / 2)
-                unmixing, crowding = unmix(problem, g, move, slack)
+                unmixing, crowding = unmix(problem, direction, move, slack)
                 further = further + steps.unmixing.unsqueeze(-1) * unmixing
-            g = g + state.trust.unsqueeze(-1) * further
-            move = g - state.g
+            further = state.trust.unsqueeze(-1) * further
+            g, move = g + further, move + further
 
         ridge = (M - 1) * steps.h_uncertainty * g_variance * exposure + steps.h_prior * prior
         h, h_variance, explained = update_factor(
@@ -201,7 +204,6 @@ class BlockLayer(nn.Module):
             ratios = torch.cat([residual / state.residual, size / (N * M), crowding + 1e-3], 1)
             progress = torch.cat([ratios.log() / 3, turn, power.mean(1, keepdim=True)], dim=1)
 
-        move = torch.zeros_like(move) if first else move
         return BlockState(
             g, h, noise_variance, h_variance, s_variance, move, residual, trust, progress
         )

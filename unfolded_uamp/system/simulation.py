@@ -1,7 +1,7 @@
 """A described system, and seeded draws of captures from it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_uamp.system.channels import ChannelModel, Link, Rayleigh
 from unfolded_uamp.system.geometry import Grid, squarest
 from unfolded_uamp.system.phases import PHASES, quantise
-from unfolded_uamp.system.signal import reflect
+from unfolded_uamp.system.signal import reflect, unitary_pilots
 from unfolded_uamp.system.tensors import complex_normal
 from unfolded_uamp.system.validation import check_choice, check_count, check_grid, check_number
 
@@ -28,6 +28,10 @@ class Draw(NamedTuple):
     noise_variance: float
     surface: Grid
     direct: Tensor | None  # (B, M, K)
+
+    def to(self, device: torch.device) -> "Draw":
+        parts: list[Any] = [p.to(device) if isinstance(p, Tensor) else p for p in self]
+        return Draw(*parts)
 
 
 def generator(seed: int, split: str, index: int = 0, rank: int = 0) -> np.random.Generator:
@@ -108,3 +112,12 @@ class System:
             direct = amplitude * tensor(complex_normal(rng, trials, self.M, self.K))
             Y = Y + direct.unsqueeze(1)
         return Draw(Y, tensor(Phi), G, H, noise_variance, link.surface, direct)
+
+
+def spread(draw: Draw, T: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The raw blocks (B, L, M, T) that despread to `draw.Y`, and their unitary pilots X (K, T)."""
+    K = draw.Y.shape[-1]
+    X = unitary_pilots(K, T).to(draw.Y.dtype)
+    noise = torch.from_numpy(complex_normal(rng, *draw.Y.shape[:-1], T)).to(X.dtype)
+    noise = draw.noise_variance**0.5 * noise
+    return (draw.Y - noise @ X.mH) @ X + noise, X

@@ -13,13 +13,16 @@ from torch.utils.data import DataLoader
 from unfolded_uamp.files.checkpoint import HEADER, header
 from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.network.problem import Pilots, Problem
-from unfolded_uamp.system.metrics import cascaded_nmse
+from unfolded_uamp.system.metrics import cascaded_distance, cascaded_nmse
 from unfolded_uamp.system.simulation import Draw
 from unfolded_uamp.system.validation import check_count, check_number
 from unfolded_uamp.training.data import Batches, Stream
 
 FINAL_RATE = 0.02
 """The cosine decay ends at this share of the first learning rate."""
+FREE_LAYERS = 3
+SETTLED = 0.002
+"""After the free layers, a change above this share of the error is penalised."""
 
 
 class TrainingError(RuntimeError):
@@ -35,14 +38,14 @@ class Optimizer:
     decay_steps: int | None
     clip_norm: float
     earlier_weight: float
+    settling_weight: float
     extra_layers: int
     matrix_free_every: int | None
     max_skipped: int
 
     def __post_init__(self) -> None:
-        for name in ("step_size_rate", "network_rate", "clip_norm"):
+        for name in ("step_size_rate", "network_rate", "clip_norm", "earlier_weight", "settling_weight"):
             check_number(f"optimizer.{name}", getattr(self, name), 0)
-        check_number("optimizer.earlier_weight", self.earlier_weight, 0)
         check_count("optimizer.extra_layers", self.extra_layers, 0)
         check_count("optimizer.max_skipped", self.max_skipped)
         for name in ("decay_steps", "matrix_free_every"):
@@ -84,8 +87,20 @@ class Training(LightningModule):
         problem = pose(self.network, draw)
         if (period := self.settings.matrix_free_every) and self.global_step % period == 0:
             problem = replace(problem, matrix_free=True)
+        N, M, K, _ = problem.sizes
         states = self.network.unroll(problem, self.network.depth + self.settings.extra_layers)
-        *earlier, last = ((score(state, problem, draw) + 1e-12).log().mean() for state in states)
+        losses, older = [], None
+        for layer, state in enumerate(states, 1):
+            error = score(state, problem, draw) + 1e-12
+            loss = error.log()
+            if older is not None and layer > FREE_LAYERS and self.settings.settling_weight:
+                # Near the bound the error barely shows a ringing, which would delay the stop.
+                change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
+                relative = change / error.detach()
+                loss = loss + self.settings.settling_weight * (relative + SETTLED).log()
+            losses.append(loss.mean())
+            older = state
+        *earlier, last = losses
         weight = self.settings.earlier_weight
         loss = (last + weight * sum(earlier)) / (1 + weight * len(earlier))
         # DDP waits for a gradient of every parameter, also of a tail layer that did not run.

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from unfolded_uamp.bounds.crlb import unit_noise_bound
 from unfolded_uamp.network.iterative import Unfolded
-from unfolded_uamp.system.simulation import Draw
 from unfolded_uamp.training.data import Batches
 from unfolded_uamp.training.module import pose, score
 
@@ -43,9 +42,7 @@ class Validation:
     @torch.no_grad()
     def run(self, network: Unfolded[Any], device: torch.device) -> Report:
         errors, ratios, steps = [], [], []
-        for stored in self.draws:
-            parts: list[Any] = [p.to(device) if isinstance(p, Tensor) else p for p in stored]
-            draw = Draw(*parts)
+        for draw in (stored.to(device) for stored in self.draws):
             problem = pose(network, draw)
             state = network.start(problem)
             for index in range(network.depth):

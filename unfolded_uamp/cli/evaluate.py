@@ -1,0 +1,129 @@
+"""`unfolded-uamp evaluate`."""
+
+import functools
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_uamp.cli import build
+from unfolded_uamp.evaluation import methods
+from unfolded_uamp.evaluation.ranks import join_ranks
+from unfolded_uamp.evaluation.run import Evaluation, evaluate
+from unfolded_uamp.evaluation.trial import Point, Rate, Trials
+from unfolded_uamp.files.checkpoint import load_network, locate
+from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.validation import check_choice, check_count, check_number
+
+SWEEPS = ("snr_db", "L", "N", "M", "K", "direct_db", "depth", "case")
+RECORDED = ("seed", "output_dir", "system", "channel", "checkpoint", "evaluation")
+RESERVED = ("crlb", "perfect-knowledge", "random-phases")
+
+
+def _method(entry: Any, network: Unfolded[Any] | None) -> tuple[str, methods.Method]:
+    if isinstance(entry, str) and "." not in entry:
+        return entry, methods.named(entry, network)
+    settings = dict(entry) if isinstance(entry, dict) else {"function": str(entry)}
+    name = str(settings.pop("name", settings.get("function", settings.get("method"))))
+    if "function" in settings:
+        name = name.rpartition(".")[2] if name == settings["function"] else name
+        settings["function"] = build.imported("evaluation.methods", settings["function"])
+        return name, build.construct(name, methods.Own, settings)
+    if settings.get("checkpoint") is not None:
+        settings["checkpoint"] = load_network(str(settings["checkpoint"]))
+    return name, build.construct(name, methods.BuiltIn, {"method": "unfolded"} | settings)
+
+
+def _listed(name: str, value: Any, kind: type = object) -> list[Any]:
+    if not isinstance(value, list) or not value or not all(isinstance(v, kind) for v in value):
+        example = "[{L: 8}, {L: 16}]" if kind is dict else "[a, b]"
+        raise ValueError(f"evaluation.{name} must be a list such as {example}, not {value!r}.")
+    if any(value.count(item) > 1 for item in value):
+        raise ValueError(f"evaluation.{name} holds the same entry twice.")
+    return value
+
+
+def _usual_values(sweep: str, system: dict[str, Any]) -> list[int] | None:
+    N, L = system["N"], system["L"]
+    return {
+        "snr_db": [-5, 0, 5, 10, 15, 20, 25, 30],
+        "L": sorted({max(1, N * eighths // 8) for eighths in (2, 3, 4, 6, 8)}),
+        "N": sorted({max(1, L * halves // 2) for halves in (1, 2, 3, 4, 6)}),
+        "depth": [1, 2, 3, 4, 5, 6, 8, 10],
+    }.get(sweep)
+
+
+def _points(config: dict[str, Any]) -> list[Point]:
+    settings, points = config["evaluation"], []
+    sweep = settings["sweep"]
+    check_choice("evaluation.sweep", sweep, SWEEPS)
+
+    @functools.cache
+    def channel_model(described: str) -> Any:
+        return build.channel_model(json.loads(described), config["max_size_mb"])
+
+    build.system(config, channel_model(json.dumps(config["channel"])))
+    values = _usual_values(sweep, config["system"]) if settings["values"] is None else settings["values"]
+    for panel in _listed("panels", settings["panels"] or [{}], dict):
+        shown = (v["kind"] if isinstance(v, dict) else f"{k} = {v}" for k, v in panel.items())
+        for number, x in enumerate(_listed("values", values, dict if sweep == "case" else object), 1):
+            system = config["system"] | panel | (x if sweep == "case" else {sweep: x})
+            channel = json.dumps(system.pop("channel", config["channel"]))
+            depth = system.pop("depth", settings["depth"])
+            if depth is not None:
+                check_count("evaluation.depth", depth)
+            x = number if sweep == "case" else x
+            check_number("An entry of evaluation.values", x)
+            built = build.system(config | {"system": system}, channel_model(channel))
+            family = channel + json.dumps(system | {"snr_db": None})
+            title = points[-1].panel if number > 1 else ", ".join(shown)
+            points.append(Point(title, x, built, depth, family))
+    return points
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+        torch.zeros(1, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"evaluation.device={name} cannot be used: {error}") from error
+    return device
+
+
+def prepare(config: dict[str, Any]) -> Evaluation:
+    """Check every setting, and build the run that they describe."""
+    settings, record = config["evaluation"], {key: config[key] for key in RECORDED}
+    check_count("seed", config["seed"], 0)
+    device, network = _device(settings["device"]), None
+    if config["checkpoint"] is not None:
+        name = str(config["checkpoint"])
+        network = load_network(name, build.own_prior(config["model"])).to(device)
+        record["checkpoint_sha256"] = hashlib.sha256(locate(name).read_bytes()).hexdigest()
+    entries = [_method(entry, network) for entry in _listed("methods", settings["methods"])]
+    if len({*dict(entries), *RESERVED}) < len(entries) + len(RESERVED):
+        raise ValueError("Two rows have one name; give each entry of evaluation.methods its own.")
+    rate = None
+    if settings["rate"]["coherence"] is not None:
+        rate = build.construct("evaluation.rate", Rate, settings["rate"])
+    return Evaluation(
+        sweep=settings["sweep"],
+        points=_points(config),
+        trials=Trials(dict(entries), config["seed"], settings["crlb"], rate, settings["timed"], device),
+        min_trials=settings["min_trials"],
+        max_trials=settings["max_trials"],
+        interval_db=settings["interval_db"],
+        folder=Path(str(config["output_dir"])),
+        config=record,
+    )
+
+
+def main(config: dict[str, Any], sweep: bool = False) -> None:
+    build.set_threads(config)
+    evaluation = prepare(config)
+    with join_ranks() as ranks:
+        summary = evaluate(evaluation, ranks)
+    if summary is not None:
+        print(summary)

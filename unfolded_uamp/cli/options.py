@@ -1,0 +1,112 @@
+"""The flags of the commands that read and write data files. Nothing here loads torch."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any, NoReturn
+
+from unfolded_uamp import __version__
+from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        fail(f"{message}; see {self.prog} --help.", 2)
+
+
+def add_output_options(parser: Any, required: bool) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=required, help="a .mat, .npz, .h5 or .pt to write"
+    )
+    parser.add_argument(
+        "--output-layout",
+        choices=("python", "matlab"),
+        default="python",
+        help="trials on the first axis (python, the default) or on the last",
+    )
+    parser.add_argument("--force", action="store_true", help="overwrite files that exist")
+
+
+def _grid(words: list[str]) -> tuple[int, ...]:
+    numbers = " ".join(words).lower().replace("x", " ").replace(",", " ").split()
+    if len(numbers) != 2 or not all(number.isdecimal() for number in numbers):
+        raise ValueError(f"--surface takes rows and columns, such as 8x8, not {' '.join(words)}.")
+    return tuple(map(int, numbers))
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name, json.loads(value.lower())
+    except ValueError:
+        return name, value
+
+
+def parse_estimate(arguments: list[str]) -> argparse.Namespace:
+    parser = Parser(
+        prog="unfolded-uamp estimate",
+        description="Estimate G and H from the received pilots Y and the phase matrix Phi.",
+        epilog="example: unfolded-uamp estimate capture.mat -o channels.mat",
+        allow_abbrev=False,  # a later flag must not change what a short form means
+    )
+    parser.add_argument("file", type=Path, help="a .mat, .npz, .h5 or .pt with Y and Phi")
+    parser.add_argument("--version", action="version", version=f"unfolded-uamp {__version__}")
+
+    add = parser.add_argument_group("input").add_argument
+    add("--phi", type=Path, metavar="FILE", help="Phi from a file of its own, also .npy or .csv")
+    add("--pilots", type=Path, metavar="FILE", help="the pilots X (K x T) from a file of their own")
+    add("--y-name", metavar="NAME", help="the variable that holds Y, such as rx.blocks")
+    add("--phi-name", metavar="NAME", help="the variable that holds Phi")
+    add("--pilots-name", metavar="NAME", help="the variable that holds X; none ignores X")
+    add(
+        "--layout",
+        help="python (Y as [trials x] L x M x K, Phi as L x N), matlab (M x K x L [x trials], "
+        "N x L), or the axes in letters, such as MKL,LN",
+    )
+    add(
+        "--phi-units",
+        choices=("complex", "radians", "degrees"),
+        default="complex",
+        help="whether Phi holds reflection coefficients (the default) or angles",
+    )
+    add(
+        "--max-size-mb",
+        type=float,
+        metavar="MB",
+        help=f"the most data that a file may declare (default {DEFAULT_LIMIT_MB}; checkpoints 256)",
+    )
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", default="unfolded", help="unfolded (default), block-uamp, uamp, als, vamp, ls, krf")
+    add("--checkpoint", metavar="FILE", help="trained weights in place of the shipped ones")
+    add("--surface", nargs="+", metavar="ROWSxCOLUMNS", help="use the beamspace prior")
+    add("--direct-link", action="store_true", help="estimate a direct link too")
+    add("--iterations", type=int, help="the most iterations to run")
+    add("--tolerance", type=float, help="stop below this squared relative change; 0 never stops")
+    add("--initial-h", "--initial-H", type=Path, metavar="FILE", help="start from this H (N x K)")
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting of the method, such as start=random for als",
+    )
+
+    group = parser.add_argument_group("output")
+    add_output_options(group, required=False)
+    group.add_argument("--json", action="store_true", help="print the report as JSON")
+    group.add_argument(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="draw the first trial's channel as .png or .pdf (default: beside the output)",
+    )
+    args = parser.parse_args(arguments)
+    args.surface = args.surface and _grid(args.surface)
+    if args.plot is True:
+        args.plot = (args.output or args.file).with_suffix(".png")
+    return args

@@ -1,0 +1,65 @@
+"""`unfolded-uamp simulate`."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from unfolded_uamp.cli.options import Parser, add_output_options
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="unfolded-uamp simulate",
+        description="Write seeded captures that share one Phi, with their true channels.",
+        epilog="example: unfolded-uamp simulate -o capture.mat --trials 10 system.N=64 "
+        "system.L=32 system.snr_db=10 channel=geometric seed=1",
+    )
+    parser.add_argument(
+        "overrides",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="seed, channel, experiment, or system.N, .M, .K, .L, .phases, .bits, .snr_db, "
+        ".direct_db, .surface",
+    )
+    add_output_options(parser, required=True)
+    parser.add_argument("--trials", type=int, help="how many (default: one, without a trial axis)")
+    parser.add_argument("--pilot-length", type=int, metavar="T", help="write raw blocks, and X")
+    parser.add_argument("--config-dir", metavar="DIR", help="a config folder of your own")
+    return parser
+
+
+def main(arguments: list[str]) -> None:
+    args = _parser().parse_intermixed_args(arguments)
+
+    import torch
+
+    from unfolded_uamp.cli import build
+    from unfolded_uamp.cli.configured import compose
+    from unfolded_uamp.files.output import check_target, write_arrays
+    from unfolded_uamp.system.simulation import generator, spread
+    from unfolded_uamp.system.validation import check_count
+
+    target, has_trials = Path(args.output), args.trials is not None
+    check_target(target, args.force)
+    check_count("--trials", args.trials if has_trials else 1)
+    config = compose(args.overrides, args.config_dir)
+    rng = generator(config["seed"], "test")
+    draw = build.system(config).draw(rng, args.trials or 1, dtype=torch.complex128)
+
+    batched = {"Y": (draw.Y, "BLMK"), "G": (draw.G, "BMN"), "H": (draw.H, "BNK")}
+    settings = {key: config[key] for key in ("seed", "system", "channel")}
+    described: dict[str, tuple[Any, str]] = {
+        "Phi": (draw.Phi.numpy(), "LN"),
+        "noise_variance": (draw.noise_variance, ""),
+        "settings": (json.dumps(settings), ""),
+    }
+    if draw.direct is not None:
+        batched["direct"] = (draw.direct, "BMK")
+    if args.pilot_length is not None:
+        Y, X = spread(draw, args.pilot_length, rng)
+        batched["Y"], described["X"] = (Y, "BLMK"), (X.numpy(), "KT")
+    for name, (tensor, axes) in batched.items():
+        described[name] = ((tensor if has_trials else tensor[0]).numpy(), axes)
+    write_arrays(target, described, args.output_layout, has_trials)
+    print(f"Wrote {target}")
