@@ -38,6 +38,7 @@ optimizer:
   clip_norm: 1.0
   earlier_weight: 0.3
   settling_weight: 0.0
+  worse_than_zero_weight: 0.0
   extra_layers: 2
   matrix_free_every: null
   max_skipped: 20

@@ -5,17 +5,17 @@ defaults:
   - override /data: mixture
 
 threads: 1
-trainer: {max_steps: 4000}
-optimizer: {extra_layers: 4, settling_weight: 0.1, matrix_free_every: 8}
+trainer: {max_steps: 8000}
+optimizer: {extra_layers: 5, settling_weight: 0.06, worse_than_zero_weight: 4, matrix_free_every: 8}
 every: {validate: 250, figures: 1000}
 data:
   validation_batches: 32
   mixture:
-    N: [16, 128]
-    M: [4, 64]
-    K: [2, 64]
-    pilot_share: [0.05, 1.2]
-    snr_db: [-14, 42]
+    N: [8, 144]
+    M: [3, 80]
+    K: [2, 80]
+    pilot_share: [0.03, 1.5]
+    snr_db: [-17, 42]
     phases: [dft, dft, spread_dft, binary, random]
     channels:
       - {kind: rayleigh}

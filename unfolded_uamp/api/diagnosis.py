@@ -77,6 +77,11 @@ def pattern_doubts(pilots: Pilots, off: Tensor) -> list[str]:
 
 def count_doubts(pilots: Pilots, M: int, K: int, has_prior: bool) -> list[str]:
     needed, observed = unknowns(pilots.N, M, K), pilots.rank * M * K
+    if observed == needed == pilots.L * M * K and not has_prior:
+        return [
+            f"There are just as many observations as unknowns ({needed}), so the noise cannot be "
+            "identified and the result is plain least squares; add a few configurations."
+        ]
     if observed >= needed:
         return []
     advice = "so the result rests on the prior" if has_prior else "so it cannot be identified"

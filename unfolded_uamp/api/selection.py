@@ -5,12 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.converge import Outcome, converge
+from unfolded_uamp.network.converge import Outcome, converge, select_trials
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.system.tensors import energy
 
-TRIAL_LAYERS = 10
-MARGIN = 0.02
+TRIAL_LAYERS = 8
+"""The plain network's chance to show that it is the better one."""
+CLEAR_SAVING = 0.6
+"""A prior that leaves at most this share of the unknowns to the capture has clearly helped."""
+WHITE_MARGIN = 1.5
+FEWEST_ANTENNAS = 4
+"""With fewer, their covariance says too little to skip the prior."""
 
 
 def _plain(
@@ -21,10 +27,33 @@ def _plain(
     return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome
 
 
-def _risk(outcome: Outcome, noise_variance: Tensor) -> Tensor:
-    """Mallows' C_p: the residual, plus twice the noise that the fit absorbed."""
-    fitted = 1 - outcome.residual / outcome.noise_variance
-    return (outcome.residual + 2 * fitted * noise_variance).nan_to_num(torch.inf)
+def _fitted(outcome: Outcome) -> Tensor:
+    """(B,) the unknowns that the capture fixed, per observation."""
+    return 1 - outcome.residual / outcome.noise_variance
+
+
+def _is_better(first: Outcome, second: Outcome) -> Tensor:
+    """By Mallows' C_p: the residual, plus twice the noise that the fit absorbed."""
+    noise = torch.minimum(first.noise_variance, second.noise_variance)
+    risks = [fit.residual + 2 * _fitted(fit) * noise for fit in (first, second)]
+    return (risks[0] < risks[1]) & ~first.diverged
+
+
+def _may_have_few_paths(problem: Problem, noise_variance: Tensor) -> Tensor:
+    """(B,) false where the antennas' covariance is as white as a Rayleigh channel's.
+
+    This is John's sphericity statistic, which is about M over the independent samples if white.
+    """
+    N, M, K, L = problem.sizes
+    X = problem.Y.transpose(1, 2).flatten(2)
+    statistic = energy(X @ X.mH, 2) / (M * (L * K) ** 2) - 1
+    if_white = M * ((1 - noise_variance).square() * (1 + 1 / K) / N + 1 / (L * K))
+    return (statistic > WHITE_MARGIN * if_white) | (M < FEWEST_ANTENNAS)
+
+
+def _replace(outcome: Outcome, trials: Tensor, other: Outcome) -> Outcome:
+    parts = zip(outcome, other, strict=True)
+    return Outcome(*(old.index_put((trials,), new.to(old.dtype)) for old, new in parts))
 
 
 def with_fallback(
@@ -35,13 +64,15 @@ def with_fallback(
     tolerance: float | None,
 ) -> tuple[Outcome, Tensor]:
     """The better outcome of each trial, and (B,) whether it is the beamspace one."""
-    sparse = converge(beamspace, problem, iterations, tolerance)
-    sparse = Outcome(*(p.to(problem.Y.dtype) if p.is_complex() else p for p in sparse))
-    rich = _plain(plain, problem, iterations, tolerance)
-    noise = torch.minimum(sparse.noise_variance, rich.noise_variance)
-    used = _risk(sparse, noise) < (1 - MARGIN) * _risk(rich, noise)
-    parts = (
-        torch.where(used.view(-1, *[1] * (a.ndim - 1)), a.to(b.dtype), b)
-        for a, b in zip(sparse, rich, strict=True)
-    )
-    return Outcome(*parts), used
+    rich = _plain(plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance)
+    tried, sparse = _may_have_few_paths(problem, rich.noise_variance), rich
+    if tried.any():
+        outcome = converge(beamspace, problem.select(tried), iterations, tolerance)
+        sparse = _replace(rich, tried, outcome)
+    clear = _is_better(sparse, rich) & (_fitted(sparse) < CLEAR_SAVING * problem.load)
+    unfinished = ~(clear | rich.converged)
+    if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
+        outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
+        rich = _replace(rich, unfinished, outcome)
+    used = clear | (tried & _is_better(sparse, rich))
+    return _replace(rich, used, select_trials(sparse, used)), used

@@ -27,7 +27,7 @@ class AlternatingState(NamedTuple):
 class Alternating(Iterative[AlternatingState]):
     """What ALS and VAMP share: a start for h, and a noise variance that is given or estimated."""
 
-    max_iterations = 300
+    max_iterations = 500
 
     def __init__(self, start: str = "spectral", noise_variance: float | None = None) -> None:
         super().__init__()

@@ -22,6 +22,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "beamspace-untrained": {"method": "block-uamp", "surface": True},
 }
 NAMES = (*METHODS, *PRESETS, "unfolded-paper", "oracle")
+ORACLE_TOLERANCE = 3e-7
+"""Over the SNR. An oracle that stopped early would keep some of its start, and beat the bound."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ def oracle(draw: Draw, depth: int | None) -> Any:
         method="als",
         direct_link=draw.direct is not None,
         initial_H=draw.H[0],
+        tolerance=ORACLE_TOLERANCE * draw.noise_variance / float(draw.Phi.norm() ** 2 / len(draw.Phi)),
         options={"noise_variance": draw.noise_variance},
     )
 

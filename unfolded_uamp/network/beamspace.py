@@ -130,7 +130,6 @@ class BeamspaceNetwork(Unfolded[BeamspaceState]):
     """
 
     max_iterations = 40
-    precision = 0.2
 
     def __init__(
         self,

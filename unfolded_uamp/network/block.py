@@ -225,7 +225,7 @@ class BlockNetwork(Unfolded[BlockState]):
         check_count("model.hidden", hidden, 0)
         self.architecture = {"kind": "block", "depth": depth, "hidden": hidden}
         self.architecture["learnable"] = learnable
-        self.depth = depth
+        self.depth, self.acceleration = depth, 4.0 if learnable else 2.0
         names = BlockSteps._fields if learnable else ()
         self.layers = nn.ModuleList(BlockLayer(names) for _ in range(depth))
         self.layers.append(BlockLayer(TRANSIENT if learnable else ()))

@@ -7,14 +7,17 @@ from torch import Tensor
 
 from unfolded_uamp.network.iterative import Factors, Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.solve import SMALL_SURFACE
 from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy
 from unfolded_uamp.system.tensors import TINY
 
 NEGLIGIBLE_CHANGE = 1e-11
 """Mean power of a change that single precision cannot tell from rounding."""
-SLOWEST_RATE = 0.95
-"""Convergence is taken to be no slower than this factor per iteration."""
-FASTEST_RATE = 0.4
+FASTEST_RATE, SLOWEST_RATE = 0.4, 0.99
+"""Limits on the factor by which a plain sweep is taken to shrink the error that is left."""
+PRECISION = 0.02
+"""A run stops once the error that is left to remove is this share of the statistical one."""
+LEAST_SIGNAL = 0.01
 DIVERGED_RESIDUAL = 1.25
 """A fit that leaves this much of a unit-power capture is clearly worse than answering zero."""
 
@@ -31,19 +34,28 @@ class Outcome(NamedTuple):
     diverged: Tensor  # (B,)
 
 
-def _select(state: Any, trials: Tensor) -> Any:
+def select_trials(state: Any, trials: Tensor) -> Any:
     return type(state)(*(part[trials] for part in state))
 
 
+def _rate_limits(method: Iterative[Any], problem: Problem) -> tuple[float, float]:
+    """Two elements with like patterns separate slowly, by changes too small to show their rate."""
+    likeness = float(problem.pilots.likeness.max()) if problem.pilots.N <= SMALL_SURFACE else 0
+    slowest = SLOWEST_RATE**method.acceleration
+    return min(max(FASTEST_RATE, likeness**method.acceleration), slowest), slowest
+
+
 def _settled(
-    change: Tensor, last_change: Tensor, state: Factors, problem: Problem, precision: float
+    change: Tensor, last_change: Tensor, state: Factors, load: float, rates: tuple[float, float]
 ) -> Tensor:
     """Whether all further changes together are small beside the error that noise causes."""
-    rate = (change / (last_change + TINY)).sqrt().clamp(FASTEST_RATE, SLOWEST_RATE)
+    # In strong noise the steps are power iterations with a small gap, and slow as well.
+    noise = state.noise_variance[:, 0]
+    rate = torch.maximum((change / (last_change + TINY)).sqrt(), noise).clamp(*rates)
     remaining = change * (rate / (1 - rate)).square()
     # The bound for orthogonal patterns, which no other Φ of the same power beats.
-    statistical = (state.noise_variance[:, 0] * problem.load).clamp_max(0.1)
-    return (remaining <= precision * statistical) | (change <= NEGLIGIBLE_CHANGE)
+    statistical = torch.minimum(noise * load, (1 - noise).clamp(LEAST_SIGNAL, 0.1))
+    return (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
 
 
 def converge(
@@ -60,6 +72,7 @@ def converge(
     """
     N, M, K, _ = problem.sizes
     limit = iterations or method.max_iterations
+    rates = _rate_limits(method, problem) if tolerance is None else (0, 0)
     state = method.start(problem, initial_h)
     trials = torch.arange(len(problem.Y), device=problem.Y.device)
     change = torch.zeros_like(problem.scale)
@@ -73,7 +86,7 @@ def converge(
         if tolerance is not None:
             converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
         elif count > 2:  # the first change is from zero, and says nothing of the rate
-            converged = _settled(change, last_change, state, problem, method.precision)
+            converged = _settled(change, last_change, state, problem.load, rates)
         else:
             converged = torch.zeros_like(broken)
         done = converged | broken if count < limit else torch.ones_like(broken)
@@ -88,7 +101,7 @@ def converge(
                 )
             )
         everyone = bool(done.all())
-        last, part = (state, problem) if everyone else (_select(state, done), problem.select(done))
+        last, part = (state, problem) if everyone else (select_trials(state, done), problem.select(done))
         noise_variance, residual = method.assess(last, part)
         diverged = broken[done] | ~(residual < DIVERGED_RESIDUAL)
         counts = torch.full_like(diverged, count, dtype=torch.long)
@@ -97,7 +110,7 @@ def converge(
         finished.append((trials[done], outcome))
         if everyone:
             break
-        state, problem = _select(state, ~done), problem.select(~done)
+        state, problem = select_trials(state, ~done), problem.select(~done)
         trials, change = trials[~done], change[~done]
 
     if len(finished) == 1:

@@ -36,8 +36,8 @@ class Iterative(nn.Module, Generic[State]):
     """Where a run to convergence gives up, unless told otherwise."""
     prefers_more_antennas: bool = False
     """Whether to mirror a problem that has more users than antennas."""
-    precision: float = 0.02
-    """A run stops once the error that is left to remove is this share of the statistical one."""
+    acceleration: float = 1.0
+    """About how many plain sweeps one step is worth where convergence is slow."""
 
     def start(self, problem: Problem, initial_h: Tensor | None = None) -> State:
         raise NotImplementedError

@@ -3,12 +3,14 @@
 Written for g given h; the same functions give h from g.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.signal import contract, mix, reflect
-from unfolded_uamp.system.tensors import TINY, abs2, add_diagonal, energy, real_inner
+from unfolded_uamp.system.tensors import TINY, add_diagonal, energy, real_inner
 
 SMALL_SURFACE = 512
 """Up to this N an N x N matrix takes 2 MB, and exact solves repay their cost in fewer layers."""
@@ -35,31 +37,51 @@ def solve_gram(pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
     return torch.cholesky_solve(rhs, factor, upper=True).contiguous()
 
 
+def _preconditioner(pilots: Pilots, h: Tensor, ridge: Tensor) -> Callable[[Tensor], Tensor]:
+    """The inverse of the system's diagonal plus the whole part of Φ's strongest direction.
+
+    On/off patterns have one direction, their mean, that is N times as strong as the others.
+    """
+    _, Psi, psi = pilots.transform
+    strongest = Psi.index_select(0, psi.argmax().view(1)).mT  # (N, 1)
+    W = (strongest * h).conj()  # that direction adds W Wᴴ to the matrix
+    others = (pilots.exposure - energy(strongest)).clamp_min(0)
+    diagonal = (others * energy(h) + ridge).unsqueeze(-1)
+    scaled = W / diagonal
+    core = torch.linalg.inv_ex(add_diagonal(W.mH @ scaled, 1.0)).inverse  # Woodbury, (B, K, K)
+    return lambda x: x / diagonal - scaled @ (core @ (scaled.mH @ x))
+
+
 def solve_matrix_free(
     pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor, g: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Two Jacobi-preconditioned conjugate-gradient steps from g, at a cost linear in N.
+    """Two preconditioned conjugate-gradient steps from g, at a cost linear in N.
 
     Returns the new g and, with A the system's matrix, 2 Re gᴴ rhs - gᴴ A g of shape (B,).
     """
+    precondition = _preconditioner(pilots, h, ridge)
     Phi, ridge = pilots.Phi, ridge.unsqueeze(-1)
-    diagonal = (pilots.exposure * energy(h)).unsqueeze(-1) + ridge
 
     def times_matrix(x: Tensor, reflected: Tensor) -> Tensor:
         return contract(mix(Phi.mH, reflected), h) + ridge * x
 
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        """(B, 1, M): the columns are independent systems."""
+        return (a.conj() * b).real.sum(1, keepdim=True)
+
     residual = rhs - times_matrix(g, reflect(g, h, Phi))
     gain = real_inner(g, rhs + residual, 2)
-    direction = residual / diagonal
-    size = (abs2(residual) / diagonal).sum(1, keepdim=True)  # (B, 1, M): columns are independent
+    direction = precondition(residual)
+    size = inner(residual, direction)
     for last in (False, True):
         reflected = reflect(direction, h, Phi)
-        curvature = energy(reflected).sum(1) + (ridge * abs2(direction)).sum(1)
-        length = size / (curvature.unsqueeze(1) + TINY)
+        curvature = energy(reflected).sum(1, keepdim=True) + inner(direction, ridge * direction)
+        length = inner(residual, direction) / (curvature + TINY)
         g = g + length * direction
-        gain = gain + (length * size).sum((1, 2))
+        gain = gain + (length.square() * curvature).sum((1, 2))
         if not last:
             residual = residual - length * times_matrix(direction, reflected)
-            older, size = size, (abs2(residual) / diagonal).sum(1, keepdim=True)
-            direction = residual / diagonal + size / (older + TINY) * direction
+            preconditioned = precondition(residual)
+            turn = inner(residual, preconditioned) / (size.abs() + TINY)
+            direction = preconditioned + turn * direction
     return g, gain

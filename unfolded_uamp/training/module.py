@@ -22,7 +22,7 @@ FINAL_RATE = 0.02
 """The cosine decay ends at this share of the first learning rate."""
 FREE_LAYERS = 3
 SETTLED = 0.002
-"""After the free layers, a change above this share of the error is penalised."""
+"""After the free layers, the loss can penalise a change above this share of the error."""
 
 
 class TrainingError(RuntimeError):
@@ -39,13 +39,15 @@ class Optimizer:
     clip_norm: float
     earlier_weight: float
     settling_weight: float
+    worse_than_zero_weight: float
     extra_layers: int
     matrix_free_every: int | None
     max_skipped: int
 
     def __post_init__(self) -> None:
-        for name in ("step_size_rate", "network_rate", "clip_norm", "earlier_weight", "settling_weight"):
-            check_number(f"optimizer.{name}", getattr(self, name), 0)
+        for name, value in vars(self).items():
+            if name.endswith(("_rate", "_weight", "_norm")):
+                check_number(f"optimizer.{name}", value, 0)
         check_count("optimizer.extra_layers", self.extra_layers, 0)
         check_count("optimizer.max_skipped", self.max_skipped)
         for name in ("decay_steps", "matrix_free_every"):
@@ -93,7 +95,8 @@ class Training(LightningModule):
         for layer, state in enumerate(states, 1):
             error = score(state, problem, draw) + 1e-12
             loss = error.log()
-            if older is not None and layer > FREE_LAYERS and self.settings.settling_weight:
+            if older is not None and layer > FREE_LAYERS:
+                loss = loss + self.settings.worse_than_zero_weight * loss.relu()
                 # Near the bound the error barely shows a ringing, which would delay the stop.
                 change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
                 relative = change / error.detach()
