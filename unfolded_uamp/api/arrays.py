@@ -13,6 +13,7 @@ SINGLE = ("float16", "bfloat16", "float32", "complex32", "complex64")
 
 def accept(name: str, value: Any, shape: str, axes: int, batched: bool = True) -> Array:
     """Check that `value` is numeric, finite and has the `axes` that `shape` describes."""
+    array: Array
     if isinstance(value, Tensor):
         array = value.detach() if value.layout == torch.strided else value.detach().to_dense()
     else:

@@ -94,7 +94,10 @@ def count_doubts(pilots: Pilots, M: int, K: int, has_prior: bool) -> list[str]:
 def outcome_doubts(silent: Tensor, diverged: Tensor, unsettled: Tensor) -> list[str]:
     findings = (
         (silent, "is all zeros, so its channel comes back as zero."),
-        (diverged, "diverged, and its estimate is useless; use more configurations or the default."),
+        (
+            diverged,
+            "diverged, and its estimate is useless; use more configurations or the default.",
+        ),
         (
             unsettled,
             "did not converge; allow more iterations, use more configurations, or give the "
@@ -102,7 +105,9 @@ def outcome_doubts(silent: Tensor, diverged: Tensor, unsettled: Tensor) -> list[
         ),
     )
     return [
-        f"The capture {text}" if len(flags) == 1 else f"Capture {listing(flags.nonzero()[:, 0])} {text}"
+        f"The capture {text}"
+        if len(flags) == 1
+        else f"Capture {listing(flags.nonzero()[:, 0])} {text}"
         for flags, text in findings
         if flags.any()
     ]

@@ -47,7 +47,7 @@ class FrontEnd:
     def _prepare_pilots(self, X: Tensor) -> None:
         """With X = U S Vᴴ, Y V holds H U S in place of H."""
         U, S, Vh = torch.linalg.svd(X, full_matrices=False)
-        rank = int((S > 10 * NEGLIGIBLE * S[0]).sum())
+        rank = int((10 * NEGLIGIBLE * S[0] < S).sum())
         if rank == 0:
             raise ValueError("The pilots X are all zeros.")
         U, S, V = U[:, :rank], S[:rank], Vh[:rank].mH
@@ -56,7 +56,7 @@ class FrontEnd:
             return
         self.despread, self.colour, self.uncolour = V, U * S, (U / S).mH
         self.doubts.append(
-            f"The pilots X are rank-deficient (rank {rank} for {len(X)} users), so the users cannot "
+            f"The pilots X are rank-deficient (rank {rank} for {len(X)} users), so they cannot "
             "all be told apart and H is only a projection; send independent pilots."
         )
 

@@ -59,7 +59,9 @@ METHODS = ("unfolded", "block-uamp", *WITH_OPTIONS, "ls", "krf")
 
 @functools.cache
 def _option_names(method: str) -> tuple[str, ...]:
-    return tuple(inspect.signature(WITH_OPTIONS[method]).parameters if method in WITH_OPTIONS else ())
+    return tuple(
+        inspect.signature(WITH_OPTIONS[method]).parameters if method in WITH_OPTIONS else ()
+    )
 
 
 def choose(

@@ -57,7 +57,8 @@ def _usual_values(sweep: str, system: dict[str, Any]) -> list[int] | None:
 
 
 def _points(config: dict[str, Any]) -> list[Point]:
-    settings, points = config["evaluation"], []
+    settings = config["evaluation"]
+    points: list[Point] = []
     sweep = settings["sweep"]
     check_choice("evaluation.sweep", sweep, SWEEPS)
 
@@ -66,10 +67,14 @@ def _points(config: dict[str, Any]) -> list[Point]:
         return build.channel_model(json.loads(described), config["max_size_mb"])
 
     build.system(config, channel_model(json.dumps(config["channel"])))
-    values = _usual_values(sweep, config["system"]) if settings["values"] is None else settings["values"]
+    values = (
+        _usual_values(sweep, config["system"]) if settings["values"] is None else settings["values"]
+    )
     for panel in _listed("panels", settings["panels"] or [{}], dict):
         shown = (v["kind"] if isinstance(v, dict) else f"{k} = {v}" for k, v in panel.items())
-        for number, x in enumerate(_listed("values", values, dict if sweep == "case" else object), 1):
+        for number, x in enumerate(
+            _listed("values", values, dict if sweep == "case" else object), 1
+        ):
             system = config["system"] | panel | (x if sweep == "case" else {sweep: x})
             channel = json.dumps(system.pop("channel", config["channel"]))
             depth = system.pop("depth", settings["depth"])
@@ -111,7 +116,9 @@ def prepare(config: dict[str, Any]) -> Evaluation:
     return Evaluation(
         sweep=settings["sweep"],
         points=_points(config),
-        trials=Trials(dict(entries), config["seed"], settings["crlb"], rate, settings["timed"], device),
+        trials=Trials(
+            dict(entries), config["seed"], settings["crlb"], rate, settings["timed"], device
+        ),
         min_trials=settings["min_trials"],
         max_trials=settings["max_trials"],
         interval_db=settings["interval_db"],

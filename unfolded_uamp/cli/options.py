@@ -78,7 +78,11 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
     )
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", default="unfolded", help="unfolded (default), block-uamp, uamp, als, vamp, ls, krf")
+    add(
+        "--method",
+        default="unfolded",
+        help="unfolded (default), block-uamp, uamp, als, vamp, ls, krf",
+    )
     add("--checkpoint", metavar="FILE", help="trained weights in place of the shipped ones")
     add("--surface", nargs="+", metavar="ROWSxCOLUMNS", help="use the beamspace prior")
     add("--direct-link", action="store_true", help="estimate a direct link too")

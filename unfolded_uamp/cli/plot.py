@@ -6,7 +6,8 @@ from pathlib import Path
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="unfolded-uamp plot", description="Redraw an evaluation's plots beside its results.csv."
+        prog="unfolded-uamp plot",
+        description="Redraw an evaluation's plots beside its results.csv.",
     )
     parser.add_argument("results", type=Path, help="a results.csv, or the folder that holds it")
     path = parser.parse_args(arguments).results

@@ -103,7 +103,9 @@ def describe(report: dict[str, Any]) -> str:
 
     y_axes, phi_axes = (" x ".join(a).replace("B", "trials") for a in report["layout"].split(","))
     trials = report["sizes"]["trials"]
-    progress = f"{report['converged']} of {trials} converged, in {report['iterations']:g} iterations"
+    progress = (
+        f"{report['converged']} of {trials} converged, in {report['iterations']:g} iterations"
+    )
     for name in ("diverged", "past_trained_depth", "used_prior"):
         progress += f"; {name.replace('_', ' ')}: {report[name]}" if report[name] else ""
     lines = {

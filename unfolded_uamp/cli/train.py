@@ -30,7 +30,9 @@ def _source(config: dict[str, Any]) -> System | Mixture:
     if config["data"]["mixture"] is None:
         system = build.system(config)
         if system.direct_db is not None:
-            raise ValueError("The layers never see a direct link; train with system.direct_db=null.")
+            raise ValueError(
+                "The layers never see a direct link; train with system.direct_db=null."
+            )
         return system
     settings = dict(config["data"]["mixture"])
     models = settings["channels"] or [config["channel"]]
@@ -51,7 +53,9 @@ def main(config: dict[str, Any], sweep: bool = False) -> None:
         )
     build.set_threads(config)
     network = _network(config)
-    record = {key: value for key, value in config.items() if key not in ("evaluation", "checkpoint")}
+    record = {
+        key: value for key, value in config.items() if key not in ("evaluation", "checkpoint")
+    }
     if config["init_from"] is not None:
         record["model"] = dict(network.architecture)
     run = Run(

@@ -66,7 +66,9 @@ def oracle(draw: Draw, depth: int | None) -> Any:
         method="als",
         direct_link=draw.direct is not None,
         initial_H=draw.H[0],
-        tolerance=ORACLE_TOLERANCE * draw.noise_variance / float(draw.Phi.norm() ** 2 / len(draw.Phi)),
+        tolerance=ORACLE_TOLERANCE
+        * draw.noise_variance
+        / float(draw.Phi.norm() ** 2 / len(draw.Phi)),
         options={"noise_variance": draw.noise_variance},
     )
 

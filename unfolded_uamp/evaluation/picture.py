@@ -32,19 +32,28 @@ def draw_channels(
     maps = {}
     for name, (G, H) in channels.items():
         if surface is None:
-            power = np.sum(np.abs(G.astype(complex)) ** 2, axis=0) * np.abs(H.T.astype(complex)) ** 2
+            power = (
+                np.sum(np.abs(G.astype(complex)) ** 2, axis=0) * np.abs(H.T.astype(complex)) ** 2
+            )
             maps[name] = {"": power}
         else:
             maps[name] = {f", user {k}": _beams(G, h, surface) for k, h in enumerate(H.T[:USERS])}
     peak = max(image.max() for row in maps.values() for image in row.values())
     columns = len(next(iter(maps.values())))
-    figure = Figure(figsize=(max(2.4 * columns + 1, 6), 2.2 * len(maps) + 0.3), layout="constrained")
+    figure = Figure(
+        figsize=(max(2.4 * columns + 1, 6), 2.2 * len(maps) + 0.3), layout="constrained"
+    )
     grid = figure.subplots(len(maps), columns, squeeze=False, sharex=True, sharey=True)
     for row, (name, images) in zip(grid, maps.items(), strict=True):
         for axes, (part, image) in zip(row, images.items(), strict=True):
             extent = None if surface is None else (-1, 1, -1, 1)
             shown = axes.imshow(
-                _relative_db(image, peak), vmin=-RANGE_DB, vmax=0, aspect="auto", origin="lower", extent=extent
+                _relative_db(image, peak),
+                vmin=-RANGE_DB,
+                vmax=0,
+                aspect="auto",
+                origin="lower",
+                extent=extent,
             )
             axes.set_title(name + part, fontsize=10)
     figure.supxlabel("Element" if surface is None else "Spatial frequency along a row / π", size=10)

@@ -119,7 +119,8 @@ def draw_figure(rows: list[Row], column: str, label: str) -> Figure:
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     height = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(max(3.5 * columns, 5.5), 2.7 * height + 1.2), layout="constrained")
-    legend, first, clipped = {}, None, False
+    legend: dict[str, Any] = {}
+    first, clipped = None, False
     for place, (panel, panel_rows) in enumerate(panels.items()):
         axes = figure.add_subplot(height, columns, place + 1, sharey=first)
         first = first or axes
@@ -132,7 +133,12 @@ def draw_figure(rows: list[Row], column: str, label: str) -> Figure:
     title = f"Points at +{CEILING_DB:g} dB are at or above it" if clipped else None
     across = 4 if columns == 3 else 3
     figure.legend(
-        legend.values(), legend, loc="outside lower center", ncols=across, frameon=False, title=title
+        legend.values(),
+        legend,
+        loc="outside lower center",
+        ncols=across,
+        frameon=False,
+        title=title,
     )
     return figure
 

@@ -28,7 +28,7 @@ Row = dict[str, str]
 def figures(tally: Tally) -> Row:
     if tally.note:
         return {"note": tally.note}
-    row = {}
+    row: Row = {}
     for name, mean in tally.means.items():
         width = mean.half_width()
         ends = {"": mean.value, "_low": mean.value - width, "_high": mean.value + width}
@@ -98,6 +98,8 @@ def table(rows: list[Row]) -> str:
             cells.append([x, *map(_cell, point), f"{point[0]['trials']} ({stopped})"])
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines += ["", panel] if panel else [""]
-        lines += ["  ".join(c.rjust(w) for c, w in zip(line, widths, strict=True)) for line in cells]
+        lines += [
+            "  ".join(c.rjust(w) for c, w in zip(line, widths, strict=True)) for line in cells
+        ]
     notes = {row["method"]: row["note"] for row in reversed(rows) if row["note"]}
     return "\n".join(lines + [f"n/a for {method}: {note}" for method, note in notes.items()])

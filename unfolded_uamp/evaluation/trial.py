@@ -1,6 +1,5 @@
 """One trial: every method, and the bound, on the same draw."""
 
-
 import math
 import time
 import warnings
@@ -29,7 +28,7 @@ from unfolded_uamp.system.validation import check_count
 DIVERGED_NMSE = 2.0
 """An iteration that ends 3 dB worse than answering zero has diverged, whatever it reports."""
 BOUND_STANDARD_ERROR = 1.0
-"""Two probes a trial are enough: the mean over trials removes their noise, and its interval shows it."""
+"""Two probes a trial are enough: their noise averages out, and widens only the interval."""
 REMEMBERED_BOUNDS = 1000
 Scores = dict[str, float] | str
 """A row's figures, or why it has none."""
@@ -115,7 +114,9 @@ class Trials:
             if not iterates:  # least squares does not factor its cascaded channel
                 truth = cascade(g0, h0)
                 errors[0] = energy(double(result.cascaded()) - truth, 3) / energy(truth, 3)
-        scores |= {n: float(e.nan_to_num(math.inf, math.inf)) for n, e in zip(ERRORS, errors, strict=True)}
+        scores |= {
+            n: float(e.nan_to_num(math.inf, math.inf)) for n, e in zip(ERRORS, errors, strict=True)
+        }
         scores["diverged"] = float(flagged or (iterates and scores["nmse"] > DIVERGED_NMSE))
 
         if self.rate is not None:

@@ -27,7 +27,9 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 def _read_npy(file: IO[bytes], budget: Budget) -> np.ndarray:
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
+        file
+    )
     if dtype.hasobject:
         raise FileError(
             f"{budget.path} holds pickled Python objects, which are never loaded because they can "

@@ -95,7 +95,10 @@ class Reader:
         elif kind == "cell":
             keys = sorted((key for key in node if key != "dims"), key=lambda key: int(key[1:]))
             shape = self._raw(node["dims"]).tolist()
-            yield name, cell(self.budget.path, name, shape, lambda: [self._octave(node[k]) for k in keys])
+            yield (
+                name,
+                cell(self.budget.path, name, shape, lambda: [self._octave(node[k]) for k in keys]),
+            )
         else:
             yield name, Variable(lambda: self._octave(group))
 

@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 
 def arrange(array: np.ndarray, axes: str, order: str) -> np.ndarray:
-    """Bring `array`, whose axes are `axes`, to (trials..., `order`). A missing axis has length 1."""
+    """Bring `array` from `axes` to (trials..., `order`). A missing axis has length 1."""
     axes += "".join(letter for letter in order if letter not in axes)
     array = array.reshape(array.shape + (1,) * (len(axes) - array.ndim))
     trials = [place for place, letter in enumerate(axes) if letter == "B"]
@@ -95,7 +95,9 @@ def choose_reading(
             "K, Phi as L x N), --layout matlab (M x K x L, N x L), or one of: "
             + "  ".join(map(str, readings))
         )
-    pilots = "" if samples is None else f", and K x {samples} pilots need blocks of {samples} samples"
+    pilots = (
+        "" if samples is None else f", and K x {samples} pilots need blocks of {samples} samples"
+    )
     raise FileError(
         f"{sizes}, which do not fit {f'layout {layout}' if layout else 'together'}: both need an "
         f"axis of the L configurations{pilots}. Name their axes with --layout, such as MKL,NL."

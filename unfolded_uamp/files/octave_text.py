@@ -14,7 +14,9 @@ import numpy as np
 from unfolded_uamp.files.limits import Budget, FileError
 from unfolded_uamp.files.variables import Variable, Variables, cell, unusable
 
-NUMERIC = re.compile(r"(sparse )?(float )?(complex |bool |u?int\d+ )?(diagonal )?(matrix|scalar)|bool")
+NUMERIC = re.compile(
+    r"(sparse )?(float )?(complex |bool |u?int\d+ )?(diagonal )?(matrix|scalar)|bool"
+)
 Record = tuple[str, dict[str, str], list[str]]
 """A name, its header, and its lines of data."""
 
@@ -76,10 +78,14 @@ def _take(
         fields = [v for _ in range(count) for v in _take(next(rest), rest, f"{name}.", budget)]
         if kind == "scalar struct":
             return fields
-        return [(n, unusable(budget.path, n, "is in a struct array; save one entry")) for n, _ in fields]
+        return [
+            (n, unusable(budget.path, n, "is in a struct array; save one entry")) for n, _ in fields
+        ]
     if kind == "cell":
         shape = _shape(header, lines)
-        blocks = [v for _ in range(math.prod(shape)) for _, v in _take(next(rest), rest, "", budget)]
+        blocks = [
+            v for _ in range(math.prod(shape)) for _, v in _take(next(rest), rest, "", budget)
+        ]
         return [(name, cell(budget.path, name, shape, lambda: [block.load() for block in blocks]))]
     if "length" in header and "function" in kind:  # the variables that a handle has captured
         for _ in range(int(header["length"])):

@@ -42,7 +42,9 @@ def _trials_last(value: Any, axes: str) -> tuple[Any, str]:
 def write_arrays(path: Path, described: Described, layout: str, has_trials: bool) -> None:
     if layout == "matlab":
         described = {name: _trials_last(*entry) for name, entry in described.items()}
-    letters = {n: axes if has_trials else axes.replace("B", "") for n, (_, axes) in described.items()}
+    letters = {
+        n: axes if has_trials else axes.replace("B", "") for n, (_, axes) in described.items()
+    }
     arrays: dict[str, Any] = {name: value for name, (value, _) in described.items()}
     arrays["layout"] = layout
     arrays["axes"] = "; ".join(f"{n}: {' x '.join(axes)}" for n, axes in letters.items() if axes)
@@ -62,7 +64,9 @@ def write_arrays(path: Path, described: Described, layout: str, has_trials: bool
             with h5py.File(file, "w") as hdf5:
                 hdf5.update(arrays)
         elif suffix == ".pt":
-            plain = {k: v if isinstance(v, str) else torch.tensor(np.array(v)) for k, v in arrays.items()}
+            plain = {
+                k: v if isinstance(v, str) else torch.tensor(np.array(v)) for k, v in arrays.items()
+            }
             torch.save(plain, file)
         else:
             np.savez(file, **arrays)

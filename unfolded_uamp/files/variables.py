@@ -94,7 +94,9 @@ class Container:
             real, imaginary = (array[field] for field in array.dtype.names or ())
             array = real + 1j * imaginary
         if array.dtype.kind not in "biufc":
-            raise FileError(f"{name} in {self.path} is not numeric; save it as an array of numbers.")
+            raise FileError(
+                f"{name} in {self.path} is not numeric; save it as an array of numbers."
+            )
         if array.size == 0:
             raise FileError(f"{name} in {self.path} is empty.")
         if array.dtype.kind == "c":

@@ -103,7 +103,9 @@ def update_factor(
     return Update(mean, tau / (diagonal + ridge), explained)
 
 
-def unmix(problem: Problem, direction: Tensor, move: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+def unmix(
+    problem: Problem, direction: Tensor, move: Tensor, slack: Tensor
+) -> tuple[Tensor, Tensor]:
     """The further step (B, N, M) that separates elements with like patterns, and their crowding.
 
     Adding some g_j to g_n is almost undone by taking some h_n from h_j. With h held fixed, the

@@ -101,7 +101,9 @@ def converge(
                 )
             )
         everyone = bool(done.all())
-        last, part = (state, problem) if everyone else (select_trials(state, done), problem.select(done))
+        last, part = (
+            (state, problem) if everyone else (select_trials(state, done), problem.select(done))
+        )
         noise_variance, residual = method.assess(last, part)
         diverged = broken[done] | ~(residual < DIVERGED_RESIDUAL)
         counts = torch.full_like(diverged, count, dtype=torch.long)

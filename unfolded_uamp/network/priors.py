@@ -43,7 +43,7 @@ class Prior(nn.Module):
         raise NotImplementedError
 
     def measure(self, u: Tensor, T: Tensor, surface: Grid) -> Tensor:
-        """Reduce u (B, J, N) and T (B, J, N, N) to the evidence (B, J, ...) that an update needs."""
+        """Reduce u (B, J, N) and T (B, J, N, N) to the evidence (B, J, ...) for an update."""
         raise NotImplementedError
 
     def forward(self, memory: Tensor, evidence: Tensor, context: Context) -> Tensor:
@@ -121,7 +121,9 @@ class BeamspacePrior(Prior):
             step = step * (1 + gain) + shift
         memory = memory + LARGEST_STEP * torch.tanh(step / LARGEST_STEP)
         # A beam 50 dB below the noise is as good as off, and from there it can still come back.
-        return torch.maximum(memory, (1e-5 / expected.mean((2, 3), keepdim=True)).log()).clamp(max=9)
+        return torch.maximum(memory, (1e-5 / expected.mean((2, 3), keepdim=True)).log()).clamp(
+            max=9
+        )
 
     def _correct(
         self, memory: Tensor, surprise: Tensor, expected: Tensor, context: Context

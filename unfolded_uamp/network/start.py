@@ -52,7 +52,7 @@ def spectral_start(problem: Problem) -> Tensor:
         whitener = torch.linalg.inv_ex(add_diagonal(covariance, ANTENNA_RIDGE * level)).inverse
 
         h = fixed_normal(N, K, Y).expand(len(Y), N, K) * K**-0.5
-        older = None
+        older = h
         for step in range(power_steps(N, M, L)):
             image = contract(Q.mT, contract(Q, h) @ whitener)
             if step > 0:

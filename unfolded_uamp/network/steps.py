@@ -1,4 +1,4 @@
-"""Learnable step sizes. All are neutral when fresh, so a fresh network is its analytic algorithm."""
+"""Learnable step sizes. They start neutral, so a fresh network is its analytic algorithm."""
 
 from collections.abc import Sequence
 

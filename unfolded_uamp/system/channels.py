@@ -4,7 +4,7 @@ A model is any callable `(link, rng) -> (G, H)` that draws one trial: G is (M, N
 both have unit mean power, which is what `snr_db` assumes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -104,16 +104,16 @@ class Geometric:
     Every setting is a range [low, high], drawn from anew for G and for H.
     """
 
-    clusters: Sequence[int] = (2, 10)
-    rays: Sequence[int] = (1, 4)
+    clusters: tuple[int, int] = (2, 10)
+    rays: tuple[int, int] = (1, 4)
     """Rays in each cluster."""
-    spread_deg: Sequence[float] = (0.0, 5.0)
+    spread_deg: tuple[float, float] = (0.0, 5.0)
     """Standard deviation of a ray's angles about its cluster's."""
-    k_factor_db: Sequence[float] = (0.0, 15.0)
+    k_factor_db: tuple[float, float] = (0.0, 15.0)
     """The line of sight over all clusters together."""
-    decay_db: Sequence[float] = (5.0, 25.0)
+    decay_db: tuple[float, float] = (5.0, 25.0)
     """Cluster powers are uniform in dB over this much."""
-    shared: Sequence[float] = (0.0, 0.5)
+    shared: tuple[float, float] = (0.0, 0.5)
     """The chance that a cluster is a scatterer that all users have in common."""
 
     def __post_init__(self) -> None:
@@ -126,7 +126,7 @@ class Geometric:
 
     def _links(self, grid: Grid, far: Grid, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count` channels from the surface `grid` to the array `far`: (count, far size, N)."""
-        clusters, rays = (rng.integers(low, high + 1) for low, high in (self.clusters, self.rays))
+        clusters, rays = (int(rng.integers(a, b + 1)) for a, b in (self.clusters, self.rays))
         spread = np.deg2rad(rng.uniform(*self.spread_deg))
         power = 10 ** (-rng.uniform(*self.decay_db) * rng.random((count, clusters)) / 10)
         power /= power.sum(1, keepdims=True) * rays * 10 ** (rng.uniform(*self.k_factor_db) / 10)

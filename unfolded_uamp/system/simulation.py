@@ -1,6 +1,6 @@
 """A described system, and seeded draws of captures from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ class System:
     direct_db: float | None = None
     surface: Grid | None = None
     antennas: Grid | None = None
-    channel: ChannelModel = Rayleigh()
+    channel: ChannelModel = field(default_factory=Rayleigh)
     Phi: np.ndarray | None = None
     """A phase matrix of the user's own, which takes the place of `phases`."""
 

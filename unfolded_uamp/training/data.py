@@ -26,7 +26,7 @@ class Mixture:
     K: Sequence[int]
     pilot_share: Sequence[float]
     """L / N."""
-    snr_db: Sequence[float]
+    snr_db: tuple[float, float]
     phases: Sequence[str]
     channels: Sequence[ChannelModel] = (Rayleigh(),)
     max_load: float | None = 0.8
@@ -65,10 +65,10 @@ class Mixture:
             M,
             K,
             L,
-            phases=self.phases[rng.integers(len(self.phases))],
+            phases=self.phases[int(rng.integers(len(self.phases)))],
             snr_db=rng.uniform(*self.snr_db),
             surface=(rows, N // rows),
-            channel=self.channels[rng.integers(len(self.channels))],
+            channel=self.channels[int(rng.integers(len(self.channels)))],
         )
 
 

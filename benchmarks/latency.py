@@ -1,0 +1,177 @@
+"""The time of whole calls that come within 0.5 dB of the oracle, on the accuracy table."""
+
+import functools
+import statistics
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import tensorly
+import torch
+from tensorly.decomposition import parafac
+
+import unfolded_uamp as uu
+from benchmarks.measure import Call, machine, peak_mb, print_table, seconds
+from unfolded_uamp.api.networks import choose
+from unfolded_uamp.cli.configured import compose
+from unfolded_uamp.cli.evaluate import prepare
+from unfolded_uamp.evaluation.methods import oracle
+from unfolded_uamp.network.problem import Pilots, Problem
+from unfolded_uamp.system.metrics import cascaded_nmse, decibels
+from unfolded_uamp.system.simulation import Draw, System, generator
+from unfolded_uamp.system.tensors import fixed_normal
+
+CAPTURES, BATCH, ROUNDS = 8, 16, 3
+MOST_SWEEPS = 300
+MARGIN_DB = 0.5
+TARGET_ROWS = range(4, 11)
+OURS, DEFAULT = "unfolded", "default"
+PEERS = ("ALS, random", "ALS, our start", "TensorLy", "Algorithm 1")
+
+
+class Contender(NamedTuple):
+    settings: Callable[[Draw], dict[str, Any]]
+    """Arguments of `uu.estimate`."""
+    limit: int
+
+
+def _als(start: str) -> Contender:
+    def settings(draw: Draw) -> dict[str, Any]:
+        return {"method": "als", "options": {"start": start, "noise_variance": draw.noise_variance}}
+
+    return Contender(settings, MOST_SWEEPS)
+
+
+CONTENDERS = {
+    OURS: Contender(lambda draw: {"method": "unfolded"}, MOST_SWEEPS),
+    "ALS, random": _als("random"),
+    "ALS, our start": _als("spectral"),
+    "Algorithm 1": Contender(lambda draw: {"method": "uamp"}, 30),
+}
+
+
+def nmse(G: torch.Tensor, H: torch.Tensor, draw: Draw) -> float:
+    return float(cascaded_nmse(G.mT, H, draw.G.mT, draw.H).mean())
+
+
+def trajectory(settings: dict[str, Any], draw: Draw, limit: int) -> Iterator[float]:
+    solver = choose(settings["method"], None, False, settings.get("options"))
+    assert solver is not None
+    problem = solver.orient(Problem.build(draw.Y, Pilots(draw.Phi)))
+    for state in solver.unroll(problem, limit):
+        yield nmse(*problem.restore(state.g, state.h, problem.scale)[:2], draw)
+
+
+def tensorly_sweeps(draw: Draw, sweeps: int, start: Any = None) -> Any:
+    """`parafac` with Φ fixed, the true noise variance as its ridge, and ALS's random start."""
+    (_, M, K), N = draw.Y.shape[1:], draw.Phi.shape[1]
+    if start is None:
+        factors = [draw.Phi, draw.Y.new_zeros(M, N), fixed_normal(N, K, draw.Y).T]
+        start = (draw.Y.new_ones(N), factors)
+    ridge = draw.noise_variance
+    return parafac(draw.Y[0], N, sweeps, start, tol=0, l2_reg=ridge, fixed_modes=[0])
+
+
+def tensorly_trajectory(draw: Draw) -> Iterator[float]:
+    fit = None
+    for _ in range(MOST_SWEEPS):
+        fit = tensorly_sweeps(draw, 1, fit)
+        yield nmse(fit.factors[1], fit.factors[2].T, draw)
+
+
+def needed(trajectories: list[Iterator[float]], goal_db: float) -> tuple[int, bool]:
+    """The first count whose mean NMSE meets the goal, or the last count; and which it is."""
+    for count, errors in enumerate(zip(*trajectories, strict=True), 1):
+        if decibels(statistics.fmean(errors)) <= goal_db:
+            return count, True
+    return count, False
+
+
+class Row(NamedTuple):
+    counts: dict[str, tuple[int, bool]]
+    single: dict[str, float]
+    batched: dict[str, float]
+    memory: dict[str, float]
+
+
+def _calls(draw: Draw, counts: dict[str, tuple[int, bool]]) -> dict[str, Call]:
+    Y = draw.Y.squeeze(0)
+    calls: dict[str, Call] = {DEFAULT: functools.partial(uu.estimate, Y, draw.Phi)}
+    for name, contender in CONTENDERS.items():
+        settings = contender.settings(draw)
+        settings.update(iterations=counts[name][0], tolerance=0)
+        calls[name] = functools.partial(uu.estimate, Y, draw.Phi, **settings)
+    if len(draw.Y) == 1:
+        calls["TensorLy"] = functools.partial(tensorly_sweeps, draw, counts["TensorLy"][0])
+        prepared = uu.Estimator(draw.Phi, iterations=counts[OURS][0], tolerance=0)
+        calls["prepared"] = functools.partial(prepared, Y)
+    return calls
+
+
+def measure(system: System) -> Row:
+    draws = [system.draw(generator(0, "test", index)) for index in range(CAPTURES)]
+    with torch.inference_mode():
+        fits = [(oracle(draw, None), draw) for draw in draws]
+        goal = decibels(statistics.fmean(nmse(f.G, f.H, draw) for f, draw in fits)) + MARGIN_DB
+        counts = {
+            name: needed([trajectory(settings(draw), draw, limit) for draw in draws], goal)
+            for name, (settings, limit) in CONTENDERS.items()
+        }
+        counts["TensorLy"] = needed([tensorly_trajectory(draw) for draw in draws], goal)
+    counts["Algorithm 1"] = 30, counts["Algorithm 1"][1]
+
+    times = [seconds(_calls(draw, counts), ROUNDS) for draw in draws[: CAPTURES // 2]]
+    single = {name: statistics.fmean(t[name] for t in times) for name in times[0]}
+    batch = _calls(system.draw(generator(0, "test"), BATCH), counts)
+    del batch["Algorithm 1"]  # it takes seconds, and gains nothing from a batch
+    batched = {name: time / BATCH for name, time in seconds(batch, ROUNDS).items()}
+    memory = {name: peak_mb(call) for name, call in _calls(draws[0], counts).items()}
+    return Row(counts, single, batched, memory)
+
+
+def _cell(row: Row, name: str) -> str:
+    count, reached = row.counts.get(name, (None, True))
+    text = f"{1e3 * row.single[name]:.1f}" + ("" if count is None else f" ({count})")
+    return text if reached else f"{text} ✗"
+
+
+def report(rows: dict[int, Row]) -> None:
+    names = [OURS, "prepared", DEFAULT, *PEERS]
+    print_table(
+        "One capture at a time, in ms (layers or sweeps). ✗: never came within 0.5 dB.",
+        ["Row", *names],
+        [[number, *(_cell(row, name) for name in names)] for number, row in rows.items()],
+    )
+    in_batch, sized = [OURS, DEFAULT, *PEERS[:2]], [OURS, *PEERS]
+    print_table(
+        f"Per capture in a batch of {BATCH}, in ms; and one capture's peak memory, in MB.",
+        ["Row", *(f"{name} (ms)" for name in in_batch), *(f"{name} (MB)" for name in sized)],
+        [
+            [number]
+            + [f"{1e3 * row.batched[name]:.1f}" for name in in_batch]
+            + [f"{row.memory[name]:.0f}" for name in sized]
+            for number, row in rows.items()
+        ],
+    )
+
+    def ratio(peer: str, ours: str) -> str:
+        ratios = (rows[n].single[peer] / rows[n].single[ours] for n in TARGET_ROWS)
+        return f"{statistics.geometric_mean(ratios):.2f}"
+
+    print_table(
+        "A peer's time over ours, as the geometric mean of rows 4 to 10, one capture at a time.",
+        ["Ours", *PEERS],
+        [[ours, *(ratio(peer, ours) for peer in PEERS)] for ours in (OURS, DEFAULT)],
+    )
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    tensorly.set_backend("pytorch")  # the same BLAS and threads as the others
+    print(machine())
+    points = prepare(compose(["experiment=accuracy"])).points
+    report({int(point.x): measure(point.system) for point in points})
+
+
+if __name__ == "__main__":
+    main()
