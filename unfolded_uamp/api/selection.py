@@ -14,7 +14,10 @@ TRIAL_LAYERS = 8
 """The plain network's chance to show that it is the better one."""
 CLEAR_SAVING = 0.6
 """A prior that leaves at most this share of the unknowns to the capture has clearly helped."""
-WHITE_MARGIN = 1.5
+WHITE, DIRECTIVE = 1.5, 5.0
+"""Below the first directivity the prior is skipped. Above the second it gets the benefit of doubt."""
+NOISE_MARGIN = 1.6
+"""That benefit: its noise estimate may be this much higher, as the plain network then overfits."""
 FEWEST_ANTENNAS = 4
 """With fewer, their covariance says too little to skip the prior."""
 
@@ -32,23 +35,24 @@ def _fitted(outcome: Outcome) -> Tensor:
     return 1 - outcome.residual / outcome.noise_variance
 
 
-def _is_better(first: Outcome, second: Outcome) -> Tensor:
+def _is_better(sparse: Outcome, rich: Outcome, directivity: Tensor) -> Tensor:
     """By Mallows' C_p: the residual, plus twice the noise that the fit absorbed."""
-    noise = torch.minimum(first.noise_variance, second.noise_variance)
-    risks = [fit.residual + 2 * _fitted(fit) * noise for fit in (first, second)]
-    return (risks[0] < risks[1]) & ~first.diverged
+    noise = torch.minimum(sparse.noise_variance, rich.noise_variance)
+    risks = [fit.residual + 2 * _fitted(fit) * noise for fit in (sparse, rich)]
+    plausible = (directivity > DIRECTIVE) & (sparse.noise_variance < NOISE_MARGIN * noise)
+    return ((risks[0] < risks[1]) | plausible) & ~sparse.diverged
 
 
-def _may_have_few_paths(problem: Problem, noise_variance: Tensor) -> Tensor:
-    """(B,) false where the antennas' covariance is as white as a Rayleigh channel's.
+def _directivity(problem: Problem, noise_variance: Tensor) -> Tensor:
+    """(B,) how far the antennas' covariance is from white; about 1 for a Rayleigh channel.
 
-    This is John's sphericity statistic, which is about M over the independent samples if white.
+    It is John's sphericity statistic, over the M per independent sample that chance alone gives.
     """
     N, M, K, L = problem.sizes
-    X = problem.Y.transpose(1, 2).flatten(2)
+    X, psi = problem.Y.transpose(1, 2).flatten(2), problem.pilots.transform.psi
     statistic = energy(X @ X.mH, 2) / (M * (L * K) ** 2) - 1
-    if_white = M * ((1 - noise_variance).square() * (1 + 1 / K) / N + 1 / (L * K))
-    return (statistic > WHITE_MARGIN * if_white) | (M < FEWEST_ANTENNAS)
+    signal = (1 + 1 / K) / N + (psi.square().sum() / L - 1) / (L * K)
+    return statistic / (M * ((1 - noise_variance).square() * signal + 1 / (L * K)))
 
 
 def _replace(outcome: Outcome, trials: Tensor, other: Outcome) -> Outcome:
@@ -65,14 +69,15 @@ def with_fallback(
 ) -> tuple[Outcome, Tensor]:
     """The better outcome of each trial, and (B,) whether it is the beamspace one."""
     rich = _plain(plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance)
-    tried, sparse = _may_have_few_paths(problem, rich.noise_variance), rich
+    directivity = _directivity(problem, rich.noise_variance)
+    tried, sparse = (directivity > WHITE) | (problem.sizes[1] < FEWEST_ANTENNAS), rich
     if tried.any():
         outcome = converge(beamspace, problem.select(tried), iterations, tolerance)
         sparse = _replace(rich, tried, outcome)
-    clear = _is_better(sparse, rich) & (_fitted(sparse) < CLEAR_SAVING * problem.load)
+    clear = _is_better(sparse, rich, directivity) & (_fitted(sparse) < CLEAR_SAVING * problem.load)
     unfinished = ~(clear | rich.converged)
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
         outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
         rich = _replace(rich, unfinished, outcome)
-    used = clear | (tried & _is_better(sparse, rich))
+    used = clear | (tried & _is_better(sparse, rich, directivity))
     return _replace(rich, used, select_trials(sparse, used)), used

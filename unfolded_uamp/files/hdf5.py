@@ -22,6 +22,10 @@ def _attribute(node: Any, name: str) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def _is_references(dataset: h5py.Dataset) -> bool:
+    return h5py.check_ref_dtype(dataset.dtype) is h5py.Reference
+
+
 class Reader:
     def __init__(self, file: h5py.File, budget: Budget, from_matlab: bool) -> None:
         self.file, self.budget, self.from_matlab = file, budget, from_matlab
@@ -49,7 +53,7 @@ class Reader:
 
     def _raw(self, dataset: h5py.Dataset) -> Any:
         self._declare(dataset)
-        if dataset.dtype.hasobject and dataset.size != 1 and dataset.dtype != h5py.ref_dtype:
+        if dataset.dtype.hasobject and dataset.size != 1 and not _is_references(dataset):
             raise FileError(f"{dataset.name} in {self.budget.path} is not numeric.")
         value = np.asarray(dataset[()])
         if value.dtype.names == ("real", "imag"):
@@ -111,7 +115,7 @@ class Reader:
             yield from self._octave_variable(name, node, depth)
         elif is_group and "MATLAB_sparse" not in node.attrs:
             yield from self.walk(node, f"{name}.", depth + 1)
-        elif not is_group and node.dtype == h5py.ref_dtype:
+        elif not is_group and _is_references(node):
             if "MATLAB_class" in node.attrs:
                 yield name, cell(self.budget.path, name, node.shape, lambda: self._blocks(node))
             else:

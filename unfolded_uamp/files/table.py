@@ -68,13 +68,15 @@ def _is_labels(cells: list[str]) -> bool:
 
 def read_table(budget: Budget) -> np.ndarray:
     path, rows = budget.path, _rows(read_text(budget))
+    indexed = False
     while rows and (_is_labels(header := rows[0][1]) or _is_labels(header[1:] or ["1"])):
+        indexed = not header[0]  # pandas leaves the corner above its index empty
         if any(PART_NAME.search(name) for name in header):
             raise FileError(f"{path} has imaginary parts in columns of their own; write 1+2i.")
         rows = rows[1:]
     if not rows:
         raise FileError(f"{path} holds no numbers; it must be a matrix, one row to a line.")
-    if len(rows[0][1]) > 1 and _is_labels([cells[0] for _, cells in rows]):
+    if len(rows[0][1]) > 1 and (indexed or _is_labels([cells[0] for _, cells in rows])):
         rows = [(number, cells[1:]) for number, cells in rows]
 
     matrix = []

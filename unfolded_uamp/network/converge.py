@@ -18,6 +18,9 @@ FASTEST_RATE, SLOWEST_RATE = 0.4, 0.99
 PRECISION = 0.02
 """A run stops once the error that is left to remove is this share of the statistical one."""
 LEAST_SIGNAL = 0.01
+COLLAPSED_POWER = 1e-3
+DIVERGED_NOISE = 2.0
+"""No noise can be this much stronger than the whole capture."""
 DIVERGED_RESIDUAL = 1.25
 """A fit that leaves this much of a unit-power capture is clearly worse than answering zero."""
 
@@ -55,7 +58,13 @@ def _settled(
     remaining = change * (rate / (1 - rate)).square()
     # The bound for orthogonal patterns, which no other Φ of the same power beats.
     statistical = torch.minimum(noise * load, (1 - noise).clamp(LEAST_SIGNAL, 0.1))
-    return (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
+    settled = (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
+    if not settled.any():
+        return settled
+    # An estimate that has collapsed to zero hardly changes either. It is right only in noise alone.
+    N, M, K = *state.g.shape[1:], state.h.shape[2]
+    collapsed = cascaded_energy(state.g, state.h) < COLLAPSED_POWER * N * M * K
+    return settled & ~(collapsed & ((1 - noise).abs() > 0.5))
 
 
 def converge(
@@ -106,6 +115,7 @@ def converge(
         )
         noise_variance, residual = method.assess(last, part)
         diverged = broken[done] | ~(residual < DIVERGED_RESIDUAL)
+        diverged |= noise_variance > DIVERGED_NOISE
         counts = torch.full_like(diverged, count, dtype=torch.long)
         converged = converged[done] & ~diverged
         outcome = Outcome(last.g, last.h, noise_variance, residual, counts, converged, diverged)

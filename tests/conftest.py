@@ -1,0 +1,33 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from unfolded_uamp.cli.main import run
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command in this process. With `fails`, expect one line that holds that text."""
+
+    def call(name, *arguments, fails=None):
+        status = 0
+        try:
+            run(name, [str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert not status, err
+        else:
+            assert status, out
+            assert len(err.strip().splitlines()) == 1, err
+            assert fails in err
+        return SimpleNamespace(out=out, err=err)
+
+    return call

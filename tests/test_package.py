@@ -1,0 +1,62 @@
+"""The package as users install it: outside the checkout, from a wheel, an sdist or git."""
+
+import ast
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ENV, ROOT, python
+
+LEVELS = [["system"], ["network"], ["baselines", "bounds"], ["files"], ["api"]]
+LEVELS += [["training", "evaluation"], ["cli"]]
+
+
+def source(kind, folder):
+    if kind != "git":
+        python("-m", "hatchling", "build", "--target", kind, "--directory", folder)
+        return next(folder.iterdir())
+    for name in ("unfolded_uamp", "conf"):
+        shutil.copytree(ROOT / name, folder / name)
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    git = ["git", "-C", folder, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
+        subprocess.run([*git, *step], check=True, capture_output=True)
+    return f"git+{folder.as_uri()}"
+
+
+@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
+def test_the_installed_commands_work(tmp_path, kind):
+    site, flags = tmp_path / "site", ["--no-deps", "--no-build-isolation", "--no-index"]
+    python("-m", "pip", "install", *flags, "--target", site, source(kind, tmp_path / "source"))
+
+    def installed(*arguments):
+        environment = ENV | {"PYTHONPATH": str(site)}
+        done = subprocess.run(arguments, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    conf = installed(sys.executable, "-c", "import unfolded_uamp.cli.configured as c; print(c.CONF)")
+    assert conf.strip() == str(site / "unfolded_uamp/conf")
+    wanted = {p.relative_to(ROOT) for p in ROOT.glob("conf/**/*.yaml")}
+    assert all((site / "unfolded_uamp" / path).exists() for path in [*wanted, "py.typed"])
+
+    (tmp_path / "mine/experiment").mkdir(parents=True)
+    text = "# @package _global_\ndefaults: [smoke, _self_]\nsystem: {N: 5}\ntrainer: {max_steps: 2}\n"
+    (tmp_path / "mine/experiment/lab.yaml").write_text(text)
+    tool, own = site / "bin/unfolded-uamp", ["--config-dir", "mine", "experiment=lab"]
+    installed(tool, "train", *own, "output_dir=run")
+    assert "N: 5" in (tmp_path / "run/config.yaml").read_text()
+    assert "crlb" in installed(tool, "evaluate", *own, "output_dir=out")
+    installed(tool, "simulate", *own, "-o", "a.mat")
+    assert "N = 5" in installed(tool, "estimate", "a.mat", "-o", "b.mat")
+
+
+def test_imports_go_one_way():
+    level = {name: index for index, names in enumerate(LEVELS) for name in names}
+    for path in ROOT.glob("unfolded_uamp/*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("unfolded_uamp."):
+                target, own = node.module.split(".")[1], path.parent.name
+                assert target == own or level[target] < level[own], f"{path} imports {node.module}"

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from support import cascade, link, normal
+
+from unfolded_uamp.system import channels
+from unfolded_uamp.system.metrics import cascaded_nmse, factor_nmse
+from unfolded_uamp.system.phases import PHASES
+from unfolded_uamp.system.recorded import StoredChannels
+from unfolded_uamp.system.simulation import System, generator, spread
+
+
+def draw(trials=200, split="test", **settings):
+    system = System(**({"N": 12, "M": 4, "K": 3, "L": 8} | settings))
+    return system.draw(generator(0, split), trials, split, torch.complex128)
+
+
+@pytest.mark.parametrize("phases", PHASES)
+@pytest.mark.parametrize(("convention", "gain"), [("received", 1), ("paper", 12)])
+def test_captures_follow_the_model_at_the_stated_snr(phases, convention, gain):
+    case = draw(phases=phases, snr_convention=convention, snr_db=7, direct_db=15)
+    clean = torch.stack([case.G @ torch.diag(row) @ case.H for row in case.Phi], 1)
+    signal = float(clean.abs().square().mean())
+    noise = float((case.Y - clean - case.direct[:, None]).abs().square().mean())
+    assert noise == pytest.approx(case.noise_variance, rel=0.03)
+    assert gain * signal / noise == pytest.approx(10**0.7, rel=0.08)
+    assert float(case.direct.abs().square().mean()) / signal == pytest.approx(10**1.5, rel=0.1)
+
+
+def test_phase_matrices():
+    np.testing.assert_allclose(draw(phases="dft").Phi, np.fft.fft(np.eye(12))[:8], atol=1e-12)
+    rows = draw(phases="spread_dft").Phi
+    np.testing.assert_allclose(rows @ rows.mH, 12 * np.eye(8), atol=1e-12)
+    design = np.hstack([np.ones((13, 1)), draw(phases="direct_dft", L=13).Phi])
+    np.testing.assert_allclose(design.conj().T @ design, 13 * np.eye(13), atol=1e-12)
+    assert draw(phases="binary").Phi.real.unique().tolist() == [0, 1]
+    assert set(np.round(draw(bits=2).Phi.numpy(), 9).ravel()) == {1, 1j, -1, -1j}
+
+
+def test_raw_blocks_despread_to_the_capture():
+    case = draw()
+    Y, X = spread(case, 5, np.random.default_rng(0))
+    torch.testing.assert_close(Y @ X.mH, case.Y)
+    noise = Y - torch.einsum("bmn,ln,bnk,kt->blmt", case.G, case.Phi, case.H, X)
+    assert float(noise.abs().square().mean()) == pytest.approx(case.noise_variance, rel=0.03)
+
+
+@pytest.mark.parametrize("model", ["Rayleigh", "Rician", "Correlated", "Geometric", "UnequalUsers"])
+def test_channel_models_have_unit_power(model):
+    case = draw(channel=getattr(channels, model)())
+    for side in (case.G, case.H):
+        assert float(side.abs().square().mean()) == pytest.approx(1, rel=0.06)
+
+
+def test_each_model_has_its_structure():
+    H = draw(channel=channels.Correlated(0.7, 0.5), surface=(3, 4), trials=600).H
+    for element, wanted in ((1, 0.7), (4, 0.7), (6, 0.7**3)):
+        assert float((H[:, 0] * H[:, element].conj()).real.mean()) == pytest.approx(wanted, abs=0.06)
+    power = draw(channel=channels.UnequalUsers(20)).H.abs().square().mean(1).sort().values.mean(0)
+    assert float(power[-1] / power[0]) == pytest.approx(100, rel=0.15)
+    fourth = draw(channel=channels.Rician(0)).G.abs().pow(4).mean()
+    assert float(fourth) == pytest.approx(1.75, rel=0.05)  # (2 + 4κ + κ²) / (1 + κ)²
+    G = draw(channel=channels.Geometric(clusters=(1, 1), rays=(1, 1))).G
+    assert torch.linalg.matrix_rank(G, rtol=1e-9).max() == 2
+
+
+def test_splits_batches_and_ranks_never_share_a_stream():
+    keys = [(0, "train", 0, 0), (0, "validation", 0, 0), (0, "test", 0, 0), (0, "train", 1, 0)]
+    keys += [(0, "train", 0, 1), (1, "train", 0, 0), (2**32, "train", 0, 0)]
+    assert len({generator(*key).random() for key in keys * 2}) == len(keys)
+
+
+def test_stored_channels_keep_test_samples_out_of_training():
+    rng = np.random.default_rng(0)
+    model = StoredChannels(normal(rng, 20, 4, 12), normal(rng, 20, 12, 3))
+    train, test = (set(draw(split=s, channel=model).G[:, 0, 0].tolist()) for s in ("train", "test"))
+    assert (len(train), len(test)) == (14, 4) and not train & test
+
+
+def test_metrics_match_their_definitions_and_ignore_the_free_scales():
+    truth, other = link(), link(seed=1)
+    g0, h0, g, h = (torch.tensor(part) for part in (truth.G.T, truth.H, other.G.T, other.H))
+    wanted = np.sum(abs(cascade(other) - cascade(truth)) ** 2) / np.sum(abs(cascade(truth)) ** 2)
+    assert float(cascaded_nmse(g, h, g0, h0)) == pytest.approx(wanted)
+    left = sum(np.linalg.lstsq(a[:, None], b)[1][0] for a, b in zip(other.H, truth.H, strict=True))
+    assert float(factor_nmse(h, h0)) == pytest.approx(left / np.sum(abs(truth.H) ** 2))
+    scales = g[:, :1]
+    assert cascaded_nmse(g0 * scales, h0 / scales, g0, h0) + factor_nmse(h0 / scales, h0) < 1e-28
