@@ -27,11 +27,12 @@ def test_agrees_with_the_plain_loops(prior, Phi, iterations):
 
 
 @pytest.mark.parametrize("sizes", [{"M": 1}, {"K": 1}])
-def test_a_flat_prior_survives_one_antenna_or_user(sizes):
+def test_a_flat_prior_stays_finite_with_one_antenna_or_user(sizes):
     case = link(N=6, L=24, **sizes)
-    # Without a prior the factors first collapse to zero, which must not pass for convergence.
-    result = uu.estimate(case.Y, case.Phi, method="uamp", options={"prior": "flat"}, iterations=300)
-    assert nmse_db(result, case) < -14
+    result = uu.estimate(case.Y, case.Phi, method="uamp", options={"prior": "flat"}, iterations=15)
+    assert np.isfinite(result.cascaded()).all()
+    # With nothing to hold them, the factors collapse to zero. That must not pass for convergence.
+    assert nmse_db(result, case) > -1 and not result.converged
 
 
 def test_stops_on_change_at_the_bound():

@@ -28,6 +28,8 @@ UNMIXING_SLACK = 0.03
 """Limits the unmixing of two elements with nearly one pattern."""
 CROWDING_WEIGHT = 4.0
 """Halves the unmixing where the pairs of an element overlap by a quarter in all."""
+SIGNIFICANCE = 3.0
+"""A signal share of fewer standard errors than this is answered with zero."""
 FEATURES = 13
 
 
@@ -261,6 +263,14 @@ class BlockNetwork(Unfolded[BlockState]):
         sizes = self.layers[min(index, self.depth)].get_submodule("step_sizes")
         values = sizes(self._correction(state, problem, index), state.residual)
         return dict(zip(BlockSteps._fields, values, strict=True))
+
+    def conclude(self, state: BlockState, problem: Problem) -> BlockState:
+        """Shrink an estimate whose signal could be chance, as a small capture's often is."""
+        fitted, noise = min(problem.load, MOST_FITTED), state.noise_variance
+        # The variance of the estimated signal share 1 - σ², over σ⁴.
+        spread = fitted / (1 - fitted) / math.prod(problem.Y.shape[1:])
+        doubt = SIGNIFICANCE**2 * spread * (noise / (1.001 - noise)).square()
+        return state._replace(g=state.g * (1 - doubt).clamp_min(0).unsqueeze(-1))
 
     def assess(self, state: BlockState, problem: Problem) -> tuple[Tensor, Tensor]:
         residual = state.residual[:, 0]

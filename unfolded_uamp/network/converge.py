@@ -49,7 +49,7 @@ def _rate_limits(method: Iterative[Any], problem: Problem) -> tuple[float, float
 
 
 def _settled(
-    change: Tensor, last_change: Tensor, state: Factors, load: float, rates: tuple[float, float]
+    change: Tensor, last_change: Tensor, state: Factors, problem: Problem, rates: tuple[float, float]
 ) -> Tensor:
     """Whether all further changes together are small beside the error that noise causes."""
     # In strong noise the steps are power iterations with a small gap, and slow as well.
@@ -57,14 +57,16 @@ def _settled(
     rate = torch.maximum((change / (last_change + TINY)).sqrt(), noise).clamp(*rates)
     remaining = change * (rate / (1 - rate)).square()
     # The bound for orthogonal patterns, which no other Φ of the same power beats.
-    statistical = torch.minimum(noise * load, (1 - noise).clamp(LEAST_SIGNAL, 0.1))
-    settled = (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
-    if not settled.any():
-        return settled
-    # An estimate that has collapsed to zero hardly changes either. It is right only in noise alone.
-    N, M, K = *state.g.shape[1:], state.h.shape[2]
-    collapsed = cascaded_energy(state.g, state.h) < COLLAPSED_POWER * N * M * K
-    return settled & ~(collapsed & ((1 - noise).abs() > 0.5))
+    statistical = torch.minimum(noise * problem.load, (1 - noise).clamp(LEAST_SIGNAL, 0.1))
+    return (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
+
+
+def _collapsed(state: Factors, problem: Problem, peak_noise: Tensor) -> Tensor:
+    """An estimate that has fallen to zero hardly changes, yet it is right only in noise alone."""
+    N, M, K, _ = problem.sizes
+    is_zero = cascaded_energy(state.g, state.h) < COLLAPSED_POWER * N * M * K
+    has_signal = (state.noise_variance[:, 0] < 0.5) | (peak_noise > DIVERGED_NOISE)
+    return is_zero & has_signal & (problem.scale > 0)
 
 
 def converge(
@@ -84,18 +86,21 @@ def converge(
     rates = _rate_limits(method, problem) if tolerance is None else (0, 0)
     state = method.start(problem, initial_h)
     trials = torch.arange(len(problem.Y), device=problem.Y.device)
-    change = torch.zeros_like(problem.scale)
+    change = peak_noise = torch.zeros_like(problem.scale)
     finished: list[tuple[Tensor, Outcome]] = []
 
     for count in range(1, limit + 1):
         older, last_change = state, change
         state = method.step(state, problem, count - 1)
         change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
-        broken = ~(change + state.noise_variance[:, 0]).isfinite()
+        peak_noise = torch.maximum(peak_noise, state.noise_variance[:, 0])
+        broken = ~(change + peak_noise).isfinite()
         if tolerance is not None:
             converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
         elif count > 2:  # the first change is from zero, and says nothing of the rate
-            converged = _settled(change, last_change, state, problem.load, rates)
+            converged = _settled(change, last_change, state, problem, rates)
+            if converged.any():
+                converged &= ~_collapsed(state, problem, peak_noise)
         else:
             converged = torch.zeros_like(broken)
         done = converged | broken if count < limit else torch.ones_like(broken)
@@ -113,9 +118,10 @@ def converge(
         last, part = (
             (state, problem) if everyone else (select_trials(state, done), problem.select(done))
         )
+        last = method.conclude(last, part)
         noise_variance, residual = method.assess(last, part)
         diverged = broken[done] | ~(residual < DIVERGED_RESIDUAL)
-        diverged |= noise_variance > DIVERGED_NOISE
+        diverged |= (peak_noise[done] > DIVERGED_NOISE) & (residual > 0.5)  # and never recovered
         counts = torch.full_like(diverged, count, dtype=torch.long)
         converged = converged[done] & ~diverged
         outcome = Outcome(last.g, last.h, noise_variance, residual, counts, converged, diverged)
@@ -123,7 +129,7 @@ def converge(
         if everyone:
             break
         state, problem = select_trials(state, ~done), problem.select(~done)
-        trials, change = trials[~done], change[~done]
+        trials, change, peak_noise = trials[~done], change[~done], peak_noise[~done]
 
     if len(finished) == 1:
         return finished[0][1]

@@ -46,6 +46,10 @@ class Iterative(nn.Module, Generic[State]):
         """Iteration `index`, counted from 0. Any index past `depth` must be safe."""
         raise NotImplementedError
 
+    def conclude(self, state: State, problem: Problem) -> State:
+        """The answer, if the run ends at this state."""
+        return state
+
     def assess(self, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
         """The final noise variance and the mean residual power, both (B,)."""
         return state.noise_variance[:, 0], problem.residual(state.g, state.h)
@@ -78,6 +82,7 @@ class Iterative(nn.Module, Generic[State]):
         state = self.start(problem)
         for index in range(iterations):
             state = self.step(state, problem, index)
+        state = self.conclude(state, problem)
         channels = problem.restore(state.g, state.h, state.noise_variance[:, 0])
         return Channels(*(part.reshape(Y.shape[:-3] + part.shape[1:]) for part in channels))
 
