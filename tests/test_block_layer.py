@@ -6,7 +6,7 @@ import torch
 from support import cascade, db, dft, link, nmse_db, normal, tensors
 
 import unfolded_uamp as uu
-from unfolded_uamp.network.block import update_factor
+from unfolded_uamp.network.factor import update_factor
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.converge import converge
 from unfolded_uamp.network.problem import Pilots, Problem
@@ -22,8 +22,9 @@ def pose(case):
 def test_a_factor_update_is_ridge_regression_on_the_explicit_design():
     problem, rng = pose(link()), np.random.default_rng(1)
     g, h, ridge = normal(rng, 12, 6), normal(rng, 12, 4), rng.uniform(0.1, 1, 12)
-    batch = [torch.tensor(x)[None] for x in (g, h, ridge, [0.25], [0.5])]
-    update = update_factor(problem, problem.Q, *batch, explain=True)
+    diagonal = problem.pilots.exposure.numpy() * np.sum(abs(h) ** 2, 1)
+    batch = [torch.tensor(x)[None] for x in (g, h, diagonal[:, None], ridge[:, None])]
+    update = update_factor(problem, problem.Q, *batch, 0.25, 0.5, explain=True)
 
     design = np.einsum("ln,nk->lkn", problem.pilots.Phi.numpy(), h).reshape(-1, 12)
     observed = problem.Y[0].numpy().transpose(0, 2, 1).reshape(-1, 6)
@@ -71,6 +72,17 @@ def test_a_fresh_network_is_the_analytic_algorithm(kind):
     fresh = build_network({"kind": kind})(*arguments)
     analytic = build_network({"kind": kind, "learnable": False})(*arguments)
     torch.testing.assert_close(fresh, analytic)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_one_capture_in_floats_equals_the_same_under_autograd(matrix_free):
+    problem = replace(pose(link()), matrix_free=matrix_free)
+    *_, with_tensors = uu.load().double().unroll(problem, 12)
+    with torch.no_grad():
+        *_, with_floats = uu.load().double().unroll(problem, 12)
+    assert isinstance(with_floats.noise, float) and with_tensors.noise.requires_grad
+    torch.testing.assert_close(with_floats.g, with_tensors.g, rtol=0, atol=1e-10)
+    torch.testing.assert_close(with_floats.noise_variance, with_tensors.noise_variance)
 
 
 def test_forward_equals_estimate_at_that_depth():
@@ -121,7 +133,8 @@ def test_a_layer_has_the_gradient_of_its_finite_differences():
     state = type(state)(*(part.detach() for part in state))
 
     def layer(Y, h):
-        return network.step(state._replace(h=h), replace(problem, Y=Y), 2)[:3]
+        new = network.step(state._replace(h=h), replace(problem, Y=Y), 2)
+        return new.g, new.h, new.noise
 
     inputs = problem.Y.clone().requires_grad_(), state.h.clone().requires_grad_()
     assert torch.autograd.gradcheck(layer, inputs)

@@ -112,7 +112,9 @@ def test_help_loads_no_torch(arguments):
 
 
 def test_inference_loads_neither_lightning_nor_hydra():
-    code = "import sys, numpy, unfolded_uamp as uu; uu.estimate(numpy.ones((2, 2, 2)), numpy.eye(2))"
+    code = (
+        "import sys, numpy, unfolded_uamp as uu; uu.estimate(numpy.ones((2, 2, 2)), numpy.eye(2))"
+    )
     loaded = set(python("-c", code + "; print(*sys.modules)").stdout.split())
     assert "torch" in loaded and not loaded & {"lightning", "hydra", "matplotlib", "h5py"}
 

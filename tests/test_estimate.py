@@ -23,7 +23,9 @@ pytestmark = pytest.mark.filterwarnings("error::unfolded_uamp.EstimationWarning"
     method=st.sampled_from(METHODS[:5]),
     scale=st.sampled_from([1e-12, 1, 1e9]),
 )
-def test_any_shape_gives_finite_results_of_its_own_kind(sizes, batch, dtype, as_numpy, method, scale):
+def test_any_shape_gives_finite_results_of_its_own_kind(
+    sizes, batch, dtype, as_numpy, method, scale
+):
     N, M, K, _ = sizes
     Y, Phi = tensors(link(*sizes, batch=batch), dtype)
     Y = (scale * Y).numpy() if as_numpy else scale * Y
@@ -47,7 +49,9 @@ def test_units_do_not_matter(method, y_scale, phi_scale):
     scaled = uu.estimate(Y * y_scale, Phi * phi_scale, method=method)
     back = scaled.cascaded() * phi_scale / y_scale
     torch.testing.assert_close(back, plain.cascaded(), atol=2e-3, rtol=0)
-    assert float(scaled.noise_variance) / y_scale**2 == pytest.approx(float(plain.noise_variance), 1e-2)
+    assert float(scaled.noise_variance) / y_scale**2 == pytest.approx(
+        float(plain.noise_variance), 1e-2
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

@@ -23,7 +23,9 @@ def evaluate(tmp_path, command, monkeypatch):
     monkeypatch.setattr(run, "draw_plots", lambda rows, folder: [])
 
     def call(*overrides, folder="out", fails=None):
-        done = command("evaluate", SMOKE, f"output_dir={tmp_path / folder}", *overrides, fails=fails)
+        done = command(
+            "evaluate", SMOKE, f"output_dir={tmp_path / folder}", *overrides, fails=fails
+        )
         if fails is None:
             rows = read_results(tmp_path / folder / "results.csv")
             return done.out, {(row["x"], row["method"]): row for row in rows}
@@ -47,7 +49,9 @@ def test_intervals_are_students():
     for sample in samples:
         mean.add(sample)
     low, high = scipy.stats.ttest_1samp(samples, 0).confidence_interval(0.95)
-    assert (mean.value - mean.half_width(), mean.value + mean.half_width()) == pytest.approx((low, high))
+    assert (mean.value - mean.half_width(), mean.value + mean.half_width()) == pytest.approx(
+        (low, high)
+    )
 
 
 def test_trials_go_on_to_the_interval_or_the_cap(evaluate):
@@ -123,7 +127,9 @@ def test_two_ranks_give_the_same_table(tmp_path, evaluate):
     script = [ROOT / "evaluate.py", SMOKE, *settings, f"output_dir={tmp_path}/two"]
     python("-m", "torch.distributed.run", *launch, *script)
     assert (tmp_path / "two/results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
-    assert {"nmse.png", "nmse_h.pdf", "config.yaml"} <= {p.name for p in (tmp_path / "two").iterdir()}
+    assert {"nmse.png", "nmse_h.pdf", "config.yaml"} <= {
+        p.name for p in (tmp_path / "two").iterdir()
+    }
 
 
 def test_plots_are_redrawn_from_a_format_1_table_alone(tmp_path, command):

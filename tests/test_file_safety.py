@@ -122,7 +122,9 @@ def huge_view(path):
     torch.save({"Y": torch.zeros(1).expand(2000, 2000, 2000)}, path)
 
 
-@pytest.mark.parametrize("write", [huge_npz, huge_h5, huge_cell_in_a_struct, huge_sparse, huge_view])
+@pytest.mark.parametrize(
+    "write", [huge_npz, huge_h5, huge_cell_in_a_struct, huge_sparse, huge_view]
+)
 def test_a_huge_declared_size_is_refused_before_memory_is_taken(tmp_path, write):
     write(path := tmp_path / "huge.data")
     tracemalloc.start()

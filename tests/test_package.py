@@ -33,17 +33,23 @@ def test_the_installed_commands_work(tmp_path, kind):
 
     def installed(*arguments):
         environment = ENV | {"PYTHONPATH": str(site)}
-        done = subprocess.run(arguments, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            arguments, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    conf = installed(sys.executable, "-c", "import unfolded_uamp.cli.configured as c; print(c.CONF)")
+    conf = installed(
+        sys.executable, "-c", "import unfolded_uamp.cli.configured as c; print(c.CONF)"
+    )
     assert conf.strip() == str(site / "unfolded_uamp/conf")
     wanted = {p.relative_to(ROOT) for p in ROOT.glob("conf/**/*.yaml")}
     assert all((site / "unfolded_uamp" / path).exists() for path in [*wanted, "py.typed"])
 
     (tmp_path / "mine/experiment").mkdir(parents=True)
-    text = "# @package _global_\ndefaults: [smoke, _self_]\nsystem: {N: 5}\ntrainer: {max_steps: 2}\n"
+    text = (
+        "# @package _global_\ndefaults: [smoke, _self_]\nsystem: {N: 5}\ntrainer: {max_steps: 2}\n"
+    )
     (tmp_path / "mine/experiment/lab.yaml").write_text(text)
     tool, own = site / "bin/unfolded-uamp", ["--config-dir", "mine", "experiment=lab"]
     installed(tool, "train", *own, "output_dir=run")

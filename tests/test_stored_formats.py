@@ -22,7 +22,9 @@ def test_a_format_1_checkpoint_gives_the_same_outputs(kind):
 
 def test_a_format_1_run_resumes(tmp_path, command):
     (tmp_path / "checkpoints").mkdir()
-    (tmp_path / "checkpoints/last.ckpt").write_bytes((FIXTURES / "format_1_block.ckpt").read_bytes())
+    (tmp_path / "checkpoints/last.ckpt").write_bytes(
+        (FIXTURES / "format_1_block.ckpt").read_bytes()
+    )
     settings = ["experiment=smoke", "model.hidden=4", "trainer.max_steps=42", "resume=true"]
     command("train", *settings, f"output_dir={tmp_path}")
     assert torch.load(tmp_path / "checkpoints/last.ckpt")["global_step"] == 42

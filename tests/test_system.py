@@ -55,7 +55,9 @@ def test_channel_models_have_unit_power(model):
 def test_each_model_has_its_structure():
     H = draw(channel=channels.Correlated(0.7, 0.5), surface=(3, 4), trials=600).H
     for element, wanted in ((1, 0.7), (4, 0.7), (6, 0.7**3)):
-        assert float((H[:, 0] * H[:, element].conj()).real.mean()) == pytest.approx(wanted, abs=0.06)
+        assert float((H[:, 0] * H[:, element].conj()).real.mean()) == pytest.approx(
+            wanted, abs=0.06
+        )
     power = draw(channel=channels.UnequalUsers(20)).H.abs().square().mean(1).sort().values.mean(0)
     assert float(power[-1] / power[0]) == pytest.approx(100, rel=0.15)
     fourth = draw(channel=channels.Rician(0)).G.abs().pow(4).mean()

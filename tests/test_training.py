@@ -110,7 +110,9 @@ def test_impossible_settings_get_one_line_and_touch_nothing(command, unbroken, o
     assert before == {path: path.stat().st_mtime_ns for path in unbroken.rglob("*")}
 
 
-def test_a_failed_write_is_an_error_and_keeps_the_checkpoint(tmp_path, command, capsys, monkeypatch):
+def test_a_failed_write_is_an_error_and_keeps_the_checkpoint(
+    tmp_path, command, capsys, monkeypatch
+):
     command("train", SMOKE, f"output_dir={tmp_path}", "trainer.max_steps=5")
     before = (tmp_path / LAST).read_bytes()
 

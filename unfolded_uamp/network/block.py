@@ -10,13 +10,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_uamp.network.iterative import Unfolded, constants
+from unfolded_uamp.network.factor import Update, unmix, update_factor
+from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_matrix_free
+from unfolded_uamp.network.scalars import (
+    Scalar,
+    as_columns,
+    at_least,
+    at_most,
+    detach,
+    log,
+    per_trial,
+)
+from unfolded_uamp.network.solve import prefers_gram
 from unfolded_uamp.network.start import spectral_start
 from unfolded_uamp.network.steps import StepController, StepSizes
-from unfolded_uamp.system.signal import contract
-from unfolded_uamp.system.tensors import TINY, energy, real_inner, unit_rows
+from unfolded_uamp.system.tensors import TINY, energy, real_inner, row_energy, unit_rows
 from unfolded_uamp.system.validation import check_count
 
 INITIAL_NOISE = 0.1
@@ -26,8 +35,6 @@ MOST_FITTED = 0.9
 """The noise estimate assumes that the fit absorbed at most this share of the noise."""
 UNMIXING_SLACK = 0.03
 """Limits the unmixing of two elements with nearly one pattern."""
-CROWDING_WEIGHT = 4.0
-"""Halves the unmixing where the pairs of an element overlap by a quarter in all."""
 SIGNIFICANCE = 3.0
 """A signal share of fewer standard errors than this is answered with zero."""
 FEATURES = 13
@@ -36,29 +43,35 @@ FEATURES = 13
 class BlockState(NamedTuple):
     g: Tensor  # (B, N, M)
     h: Tensor  # (B, N, K)
-    noise_variance: Tensor  # (B, 1) σ²
-    h_variance: Tensor  # (B, N) ν_h
-    s_variance: Tensor  # (B, 1) ν_s, of an entry of the cascaded channel
+    h_variance: Tensor  # (B, N, 1) ν_h
+    h_energy: Tensor  # (B, N, 1) ‖h_n‖²
     g_move: Tensor  # (B, N, M) the last change of g
-    residual: Tensor  # (B, 1) mean |Y - Z|²
-    trust: Tensor  # (B, 1) in [0, 1]; throttles the extrapolation of g
+    noise: Scalar  # σ²
+    s_variance: Scalar  # ν_s, of an entry of the cascaded channel
+    residual: Scalar  # mean |Y - Z|²
+    trust: Scalar  # in [0, 1]; throttles the extrapolation of g
+    move_size: Scalar  # ‖g_move‖²
     progress: Tensor  # (B, 5) what the controller is told of the last layer
+
+    @property
+    def noise_variance(self) -> Tensor:
+        return as_columns([self.noise], self.h_energy)
 
 
 class BlockSteps(NamedTuple):
-    """Each is (B, 1). Untrained, the last two are 0 and the others 1."""
+    """Untrained, the last two are 0 and the others 1."""
 
-    interference: Tensor
-    noise: Tensor
-    onsager: Tensor
-    g_uncertainty: Tensor
-    g_prior: Tensor
-    h_uncertainty: Tensor
-    h_prior: Tensor
-    unmixing: Tensor
-    unmixing_slack: Tensor
-    relaxation: Tensor
-    momentum: Tensor
+    interference: Scalar
+    noise: Scalar
+    onsager: Scalar
+    g_uncertainty: Scalar
+    g_prior: Scalar
+    h_uncertainty: Scalar
+    h_prior: Scalar
+    unmixing: Scalar
+    unmixing_slack: Scalar
+    relaxation: Scalar
+    momentum: Scalar
 
 
 SCALES, SHIFTS = BlockSteps._fields[:-2], BlockSteps._fields[-2:]
@@ -66,78 +79,37 @@ TRANSIENT = BlockSteps._fields[-4:]
 """The steps that scale a change of g. They vanish at a fixed point, so they cannot move it."""
 
 
-class Update(NamedTuple):
-    mean: Tensor  # (B, N, M)
-    variance: Tensor  # (B, N)
-    explained: Tensor | None  # (B,) ‖Y‖² - ‖Y - Z‖², if asked for
+def update_noise(problem: Problem, state: BlockState, residual: Scalar, learnt: Scalar) -> Scalar:
+    """The residual per degree of freedom that the fit left.
 
-
-def update_factor(
-    problem: Problem,
-    Q: Tensor,
-    g: Tensor,
-    h: Tensor,
-    ridge: Tensor,
-    memory: Tensor,
-    tau: Tensor,
-    explain: bool = False,
-) -> Update:
-    """Solve (C ∘ h* hᵀ + diag(ridge)) g' = Q h* + memory ridge g; `memory` is the Onsager term.
-
-    Written for g: Q is (B, N, M, K), ridge is (B, N), memory and tau are (B, 1).
-    """
-    pilots = problem.pilots
-    matched = contract(Q, h)
-    diagonal = pilots.exposure * energy(h)
-    # A pull towards the old value keeps a singular system solvable, and biases no fixed point.
-    guard = (4 * problem.rounding * math.sqrt(pilots.N)) * diagonal
-    pull = torch.addcmul(guard, memory, ridge).unsqueeze(-1) * g
-    ridge, rhs = ridge + guard, matched + pull
-    gain = None
-    if prefers_gram(problem):
-        mean = solve_gram(pilots, h, ridge, rhs)
-    else:
-        mean, gain = solve_matrix_free(pilots, h, ridge, rhs, g)
-    explained = None
-    if explain:
-        gain = real_inner(mean, rhs, 2) if gain is None else gain
-        explained = gain + real_inner(mean, ridge.unsqueeze(-1) * mean - 2 * pull, 2)
-    return Update(mean, tau / (diagonal + ridge), explained)
-
-
-def unmix(
-    problem: Problem, direction: Tensor, move: Tensor, slack: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The further step (B, N, M) that separates elements with like patterns, and their crowding.
-
-    Adding some g_j to g_n is almost undone by taking some h_n from h_j. With h held fixed, the
-    solve therefore covers only the share 1 - ρ of the way along g_j, where ρ is the likeness of
-    the two patterns. This step adds the rest, pair by pair; `direction` is g with unit rows.
-    """
-    likeness = problem.pilots.likeness
-    weight = likeness.square() / ((1 + slack.unsqueeze(-1)) - likeness)  # (B, N, N)
-    # Pairs are independent only for orthogonal g_j; as they overlap, their steps would add up.
-    N = move.shape[1]
-    overlap = (energy(direction.mH @ direction, 2) - N).clamp_min(0) / max(N * (N - 1), 1)
-    crowding = overlap.unsqueeze(-1) * weight.sum(-1)  # (B, N)
-    step = (weight * (move @ direction.mH)) @ direction
-    return step / (1 + CROWDING_WEIGHT * crowding).unsqueeze(-1), crowding.mean(1, keepdim=True)
-
-
-def update_noise(problem: Problem, state: BlockState, residual: Tensor, learnt: Tensor) -> Tensor:
-    """(B, 1) the residual per degree of freedom that the fit left.
-
-    `learnt` (B, N) is the share of each element's unknowns that the capture fixed, not the prior.
+    `learnt` is the share of the unknowns that the capture fixed, not the prior.
     """
     N, _, _, L = problem.sizes
     if problem.load >= 1 and L >= N:
         # Exactly determined: any residual is the prior's own doing, so head for least squares.
-        return torch.minimum(residual, state.noise_variance / 2).clamp_min(problem.rounding)
-    counted = problem.load * learnt.mean(1, keepdim=True)
+        return at_least(at_most(residual, state.noise / 2), problem.rounding)
     # UAMP's own figure, ν_p / τ, is the larger one at low SNR, where the fit also chases noise.
-    predicted = state.s_variance / (state.s_variance + state.noise_variance)
-    fitted = torch.maximum(counted, predicted.clamp_max(problem.load))
-    return (residual / (1 - fitted.clamp_max(MOST_FITTED))).clamp_max(1)
+    predicted = state.s_variance / (state.s_variance + state.noise)
+    fitted = at_least(problem.load * learnt, at_most(predicted, problem.load))
+    return at_most(residual / (1 - at_most(fitted, MOST_FITTED)), 1)
+
+
+def extrapolate(
+    problem: Problem, state: BlockState, update: Update, steps: BlockSteps
+) -> tuple[Tensor, Tensor, Scalar]:
+    """Go further than the solve went. Returns g, its whole change, and `unmix`'s crowding."""
+    # A change along g_n only shifts that element's free scale, so it is left out.
+    direction = update.mean * (update.energy + 1e-3).rsqrt()
+    move = update.mean - state.g
+    move = move - (direction.conj() * move).sum(-1, keepdim=True) * direction
+
+    further = state.trust * steps.relaxation * move + state.trust * steps.momentum * state.g_move
+    crowding = 0.0
+    if prefers_gram(problem):
+        slack = steps.unmixing_slack * (UNMIXING_SLACK + state.s_variance / 2)
+        unmixing, crowding = unmix(problem, direction, move, slack)
+        further = further + state.trust * steps.unmixing * unmixing
+    return update.mean + further, move + further, crowding
 
 
 class BlockLayer(nn.Module):
@@ -155,62 +127,75 @@ class BlockLayer(nn.Module):
         first: bool = False,
     ) -> BlockState:
         N, M, K, L = problem.sizes
-        exposure = problem.pilots.exposure
-        steps = BlockSteps(*self.step_sizes(correction, state.residual))
+        exposure = problem.pilots.exposure.unsqueeze(-1)  # (N, 1) c_n
+        steps = BlockSteps(*self.step_sizes.scalars(correction, problem.scale))
 
         # What the other elements leave uncertain acts as noise: τ = ν_p + σ².
         interference = steps.interference * state.s_variance
-        noise = steps.noise * state.noise_variance
+        noise = steps.noise * state.noise
         tau = interference + noise
         memory = interference / (interference + noise / steps.onsager)
-        prior = tau * (1 - state.noise_variance).clamp_min(LEAST_SIGNAL).rsqrt()
+        prior = tau * at_least(1 - state.noise, LEAST_SIGNAL) ** -0.5
 
         ridge = (K - 1) * steps.g_uncertainty * state.h_variance * exposure + steps.g_prior * prior
-        g, g_variance, _ = update_factor(problem, problem.Q, state.g, state.h, ridge, memory, tau)
+        diagonal = exposure * state.h_energy
+        update = update_factor(problem, problem.Q, state.g, state.h, diagonal, ridge, memory, tau)
+        g, g_variance, g_energy, _ = update
 
-        move, crowding = state.g_move, torch.zeros_like(tau)
+        move, crowding = state.g_move, 0.0
         if not first:  # the first g has no earlier one to extrapolate from
-            # A change along g_n only shifts that element's free scale, so it is left out.
-            direction = g * (energy(g) + 1e-3).rsqrt().unsqueeze(-1)
-            move = g - state.g
-            move = move - torch.linalg.vecdot(direction, move).unsqueeze(-1) * direction
-            further = steps.relaxation.unsqueeze(-1) * move
-            further = further + steps.momentum.unsqueeze(-1) * state.g_move
-            if prefers_gram(problem):
-                slack = steps.unmixing_slack * (UNMIXING_SLACK + state.s_variance / 2)
-                unmixing, crowding = unmix(problem, direction, move, slack)
-                further = further + steps.unmixing.unsqueeze(-1) * unmixing
-            further = state.trust.unsqueeze(-1) * further
-            g, move = g + further, move + further
+            g, move, crowding = extrapolate(problem, state, update, steps)
+            g_energy = row_energy(g)
 
         ridge = (M - 1) * steps.h_uncertainty * g_variance * exposure + steps.h_prior * prior
-        h, h_variance, explained = update_factor(
-            problem, problem.Q.mT, state.h, g, ridge, memory, tau, explain=True
+        h, h_variance, h_energy, explained = update_factor(
+            problem, problem.Q.mT, state.h, g, exposure * g_energy, ridge, memory, tau, explain=True
         )
         assert explained is not None
-        residual = (1 - explained.unsqueeze(-1) / (L * M * K)).clamp_min(problem.rounding)
+        residual = at_least(1 - explained / (L * M * K), problem.rounding)
 
         # The variance of g_n h_nᵀ, combined with the message that the capture sends to it.
-        g_power, h_power = energy(g) / M, energy(h) / K
-        variance = g_power * h_variance + (h_power + h_variance) * g_variance
-        s_variance = (variance / (1 + variance * exposure / tau)).mean(1, keepdim=True)
-
-        power = g_power * h_power
-        noise_variance = update_noise(problem, state, residual, power / (power + variance))
-
-        with torch.no_grad():
-            # An extrapolation that made the fit worse is trusted less, until the fit improves.
-            worse = residual > 1.001 * state.residual + problem.rounding
-            trust = torch.where(worse, state.trust / 2, (state.trust + 0.05).clamp_max(1))
-            size = energy(move, 2).unsqueeze(-1) + TINY
-            turn = real_inner(move, state.g_move, 2).unsqueeze(-1)
-            turn = turn * (size * energy(state.g_move, 2).unsqueeze(-1) + TINY).rsqrt()
-            ratios = torch.cat([residual / state.residual, size / (N * M), crowding + 1e-3], 1)
-            progress = torch.cat([ratios.log() / 3, turn, power.mean(1, keepdim=True)], dim=1)
+        variance = (h_variance.add(h_energy, alpha=1 / K) * g_variance).addcmul(
+            g_energy, h_variance, value=1 / M
+        )
+        combined = variance / (variance * exposure + tau)
+        power = g_energy * h_energy / (M * K)
+        s_variance = tau * per_trial(combined.sum(1)) / N
+        learnt = per_trial((power / (power + variance)).sum(1)) / N
 
         return BlockState(
-            g, h, noise_variance, h_variance, s_variance, move, residual, trust, progress
+            g,
+            h,
+            h_variance,
+            h_energy,
+            move,
+            update_noise(problem, state, residual, learnt),
+            s_variance,
+            residual,
+            *observe_progress(problem, state, move, residual, crowding, power),
         )
+
+
+def observe_progress(
+    problem: Problem,
+    state: BlockState,
+    move: Tensor,
+    residual: Scalar,
+    crowding: Scalar,
+    power: Tensor,
+) -> tuple[Scalar, Scalar, Tensor]:
+    """The state's last three fields. They carry no gradient."""
+    N, M, _, _ = problem.sizes
+    move, residual, last_residual = move.detach(), detach(residual), detach(state.residual)
+    # An extrapolation that made the fit worse is trusted less, until the fit improves.
+    worse = 1.0 * (residual > 1.001 * last_residual + problem.rounding)
+    trust = worse * state.trust / 2 + (1 - worse) * at_most(state.trust + 0.05, 1)
+    size = per_trial(energy(move, 2)) + TINY
+    turn = per_trial(real_inner(move, state.g_move.detach(), 2))
+    turn = turn * (size * state.move_size + TINY) ** -0.5
+    ratios = residual / last_residual, size / (N * M), detach(crowding) + 1e-3
+    progress = [log(ratio) / 3 for ratio in ratios] + [turn, per_trial(power.detach().sum(1)) / N]
+    return trust, size, as_columns(progress, problem.scale)
 
 
 class BlockNetwork(Unfolded[BlockState]):
@@ -241,19 +226,19 @@ class BlockNetwork(Unfolded[BlockState]):
         N, M, _, _ = problem.sizes
         h = spectral_start(problem) if initial_h is None else unit_rows(initial_h)
         g = h.new_zeros(len(h), N, M)
-        one = torch.ones_like(problem.scale).unsqueeze(-1)
-        progress = one.new_zeros(len(h), 5)
-        return BlockState(g, h, INITIAL_NOISE * one, one.expand(-1, N), one, g, one, one, progress)
+        one, size = per_trial(torch.ones_like(problem.scale)), row_energy(h)
+        progress = size.new_zeros(len(h), 5)
+        scalars = INITIAL_NOISE * one, one, one, one, 0 * one
+        return BlockState(g, h, torch.ones_like(size), size, g, *scalars, progress)
 
     def _correction(self, state: BlockState, problem: Problem, index: int) -> Tensor | None:
         if self.controller is None:
             return None
         N, M, K, L = problem.sizes
-        logs = (math.log(x) / 2 for x in (N / L, M / 16, K / 16, problem.load))
-        stage = 2 / (1 + min(index, self.depth))
-        fixed = constants(state.residual, *logs, stage, float(not prefers_gram(problem)))
-        variances = torch.cat([state.s_variance, state.noise_variance], 1).detach().log() / 3 + 1
-        return self.controller(torch.cat([state.progress, variances, fixed], dim=1))
+        features = [log(detach(x)) / 3 + 1 for x in (state.s_variance, state.noise)]
+        features += [math.log(x) / 2 for x in (N / L, M / 16, K / 16, problem.load)]
+        features += [2 / (1 + min(index, self.depth)), float(not prefers_gram(problem))]
+        return self.controller(torch.cat([state.progress, as_columns(features, problem.scale)], 1))
 
     def step(self, state: BlockState, problem: Problem, index: int) -> BlockState:
         layer = self.layers[min(index, self.depth)]
@@ -261,19 +246,20 @@ class BlockNetwork(Unfolded[BlockState]):
 
     def step_sizes(self, state: BlockState, problem: Problem, index: int) -> dict[str, Tensor]:
         sizes = self.layers[min(index, self.depth)].get_submodule("step_sizes")
-        values = sizes(self._correction(state, problem, index), state.residual)
+        values = sizes(self._correction(state, problem, index), problem.scale)
         return dict(zip(BlockSteps._fields, values, strict=True))
 
     def conclude(self, state: BlockState, problem: Problem) -> BlockState:
         """Shrink an estimate whose signal could be chance, as a small capture's often is."""
-        fitted, noise = min(problem.load, MOST_FITTED), state.noise_variance
+        fitted = min(problem.load, MOST_FITTED)
         # The variance of the estimated signal share 1 - σ², over σ⁴.
         spread = fitted / (1 - fitted) / math.prod(problem.Y.shape[1:])
-        doubt = SIGNIFICANCE**2 * spread * (noise / (1.001 - noise)).square()
-        return state._replace(g=state.g * (1 - doubt).clamp_min(0).unsqueeze(-1))
+        doubt = SIGNIFICANCE**2 * spread * (state.noise / (1.001 - state.noise)) ** 2
+        return state._replace(g=state.g * at_least(1 - doubt, 0))
 
     def assess(self, state: BlockState, problem: Problem) -> tuple[Tensor, Tensor]:
-        residual = state.residual[:, 0]
+        figures = [state.noise / state.residual, state.residual]
+        ratio, residual = as_columns(figures, problem.scale).unbind(1)
         if residual.min() < 100 * problem.rounding:  # the layers' shortcut has lost its digits
             residual = problem.residual(state.g, state.h)
-        return state.noise_variance[:, 0] * residual / state.residual[:, 0], residual
+        return ratio * residual, residual

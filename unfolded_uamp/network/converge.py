@@ -49,7 +49,11 @@ def _rate_limits(method: Iterative[Any], problem: Problem) -> tuple[float, float
 
 
 def _settled(
-    change: Tensor, last_change: Tensor, state: Factors, problem: Problem, rates: tuple[float, float]
+    change: Tensor,
+    last_change: Tensor,
+    state: Factors,
+    problem: Problem,
+    rates: tuple[float, float],
 ) -> Tensor:
     """Whether all further changes together are small beside the error that noise causes."""
     # In strong noise the steps are power iterations with a small gap, and slow as well.
@@ -92,12 +96,17 @@ def converge(
     for count in range(1, limit + 1):
         older, last_change = state, change
         state = method.step(state, problem, count - 1)
-        change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
         peak_noise = torch.maximum(peak_noise, state.noise_variance[:, 0])
-        broken = ~(change + peak_noise).isfinite()
-        if tolerance is not None:
+        if tolerance == 0:  # only whether the state is finite matters
+            change = state.h.sum((1, 2)).real
+        else:
+            change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
+        broken = (change + peak_noise).mul(0).isnan()
+        if tolerance:
             converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
-        elif count > 2:  # the first change is from zero, and says nothing of the rate
+        elif (
+            tolerance is None and count > 2
+        ):  # the first change is from zero, and says nothing of the rate
             converged = _settled(change, last_change, state, problem, rates)
             if converged.any():
                 converged &= ~_collapsed(state, problem, peak_noise)
@@ -107,7 +116,9 @@ def converge(
         if not done.any():
             continue
 
-        if broken.any():
+        if broken.all():
+            state = older
+        elif broken.any():
             state = type(state)(
                 *(
                     torch.where(broken.view(-1, *[1] * (new.ndim - 1)), old, new)

@@ -12,7 +12,7 @@ from unfolded_uamp.system.validation import check_count, check_grid
 
 
 class Factors(Protocol):
-    """A state is a NamedTuple of tensors with the batch first. These three are in each."""
+    """A state is a NamedTuple of tensors with the batch first, or of `Scalar`s. Each has these."""
 
     @property
     def g(self) -> Tensor: ...  # (B, N, M)

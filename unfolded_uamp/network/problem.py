@@ -106,19 +106,19 @@ class Problem:
     def build(cls, Y: Tensor, pilots: Pilots, surface: Grid | None = None) -> "Problem":
         return cls(*_to_unit_power(Y, 3), pilots, surface)
 
-    @property
+    @cached_property
     def sizes(self) -> tuple[int, int, int, int]:
         """N, M, K, L."""
         _, L, M, K = self.Y.shape
         return self.pilots.N, M, K, L
 
-    @property
+    @cached_property
     def load(self) -> float:
         """Unknowns per observation."""
         N, M, K, L = self.sizes
         return unknowns(N, M, K) / (L * M * K)
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """The least mean power that a difference of unit-power terms resolves."""
         return 4 * torch.finfo(self.Y.dtype).eps

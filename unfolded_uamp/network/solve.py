@@ -28,7 +28,7 @@ def prefers_gram(problem: Problem) -> bool:
 
 def normal_matrix(pilots: Pilots, h: Tensor) -> Tensor:
     """(B, N, N) C ∘ h* hᵀ."""
-    return (h @ h.mH).mT * pilots.gram  # column-major, as LAPACK takes it
+    return torch.bmm(h, h.mH).mT * pilots.gram  # column-major, as LAPACK takes it
 
 
 def solve_gram(pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.signal import contract, mix
-from unfolded_uamp.system.tensors import TINY, add_diagonal, energy, fixed_normal, unit_rows
+from unfolded_uamp.system.tensors import TINY, add_diagonal, fixed_normal, row_energy, unit_rows
 
 PATTERN_RIDGE = 0.03
 """Keeps the whitening of Φ from amplifying noise, as a share of Φ's mean squared singular value."""
@@ -30,11 +30,17 @@ def power_steps(N: int, M: int, L: int) -> int:
     return min(round(4.4 / math.sqrt(gap)), 16)
 
 
+def _is_white(pilots: Pilots) -> bool:
+    """Whether Φ has orthogonal rows of one length."""
+    U, _, psi = pilots.transform
+    if torch.compiler.is_compiling() or psi.is_meta:  # no values to look at
+        return False
+    return len(U) == len(psi) and bool(psi.min() > 0.999 * psi.max())
+
+
 def _whitened(problem: Problem) -> tuple[Tensor, Tensor]:
     """Y (B, P, M, K) and Q (B, N, M, K) with every singular direction of Φ weighted alike."""
     U, Psi, psi = problem.pilots.transform
-    if not torch.compiler.is_compiling() and len(U) == len(psi) and psi.min() > 0.999 * psi.max():
-        return problem.Y, problem.Q  # orthogonal rows are white already
     weight = (psi + PATTERN_RIDGE * psi.mean()).rsqrt().unsqueeze(-1)
     Y = mix(weight * U.mH, problem.Y)
     return Y, mix((weight * Psi).mH, Y)
@@ -43,21 +49,22 @@ def _whitened(problem: Problem) -> tuple[Tensor, Tensor]:
 def spectral_start(problem: Problem) -> Tensor:
     """h of shape (B, N, K), each row at unit mean power. It carries no gradient."""
     N, M, K, L = problem.sizes
-    _ = problem.Q, problem.pilots.transform  # cached, so they must be made with their gradients
+    # What is cached must be made here, with its gradient.
+    white = (problem.Y, problem.Q) if _is_white(problem.pilots) else None
     with torch.no_grad():
-        Y, Q = _whitened(problem)
+        Y, Q = white or _whitened(problem)
         X = Y.mT.flatten(1, 2)  # (B, PK, M)
-        covariance = X.mH @ X
+        covariance = torch.bmm(X.mH, X)
         level = covariance.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True) + 1e-6
         whitener = torch.linalg.inv_ex(add_diagonal(covariance, ANTENNA_RIDGE * level)).inverse
 
-        h = fixed_normal(N, K, Y).expand(len(Y), N, K) * K**-0.5
-        older = h
+        h = older = fixed_normal(N, K, Y).expand(len(Y), N, K) * K**-0.5
         for step in range(power_steps(N, M, L)):
-            image = contract(Q.mT, contract(Q, h) @ whitener)
+            image = contract(Q.mT, torch.bmm(contract(Q, h), whitener))
             if step > 0:
-                edge = (DAMPED_SHARE / 2) * energy(image).sqrt_().unsqueeze(-1)
-                image -= edge * (h if step == 1 else h + (edge / 4) * older)
-            norm = (energy(image) + TINY).rsqrt_().unsqueeze(-1)
+                length = row_energy(image).sqrt_()
+                damped = h if step == 1 else h.addcmul(length, older, value=DAMPED_SHARE / 8)
+                image.addcmul_(length, damped, value=-DAMPED_SHARE / 2)
+            norm = row_energy(image).clamp_min_(TINY).rsqrt_()
             older, h = h * norm, image * norm
         return unit_rows(h)

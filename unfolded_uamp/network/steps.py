@@ -1,13 +1,17 @@
 """Learnable step sizes. They start neutral, so a fresh network is its analytic algorithm."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from unfolded_uamp.network.scalars import Scalar, as_floats
+
 LIMIT = 6.0
 """Corrections saturate here, so that unfamiliar inputs cannot overflow a scale."""
 FEATURE_LIMIT = 5.0
+FLOAT_LIMIT = 50.0
 
 
 class StepController(nn.Module):
@@ -51,3 +55,12 @@ class StepSizes(nn.Module):
         raw = (raw * self.mask).to(like.dtype)
         values = torch.cat([raw[:, : self.scales].exp(), raw[:, self.scales :]], dim=1)
         return values.unsqueeze(-1).unbind(1)
+
+    def scalars(self, correction: Tensor | None, like: Tensor) -> Sequence[Scalar]:
+        """The same values as `Scalar`s."""
+        if not as_floats(like):
+            return [value.unsqueeze(-1) for value in self(correction, like)]
+        raw = (self.raw if correction is None else self.raw + correction[0]) * self.mask
+        # Unlike tensors, floats raise on an overflow or a division by zero.
+        raw = raw.clamp(-FLOAT_LIMIT, FLOAT_LIMIT).tolist()
+        return [math.exp(value) for value in raw[: self.scales]] + raw[self.scales :]

@@ -20,6 +20,12 @@ def energy(z: Tensor, axes: int = 1) -> Tensor:
     return torch.view_as_real(z.resolve_conj()).flatten(-axes - 1).square().sum(-1)
 
 
+def row_energy(z: Tensor) -> Tensor:
+    """(..., N, 1) for z (..., N, J)."""
+    planes = torch.view_as_real(z.resolve_conj()).flatten(-2)
+    return (planes * planes).sum(-1, keepdim=True)
+
+
 def real_inner(a: Tensor, b: Tensor, axes: int = 1) -> Tensor:
     """Re Σ a* b over the last `axes` axes."""
     planes = torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())
@@ -28,7 +34,7 @@ def real_inner(a: Tensor, b: Tensor, axes: int = 1) -> Tensor:
 
 def unit_rows(z: Tensor) -> Tensor:
     """Each row at unit mean power. A zero row stays zero."""
-    return z * (energy(z) / z.shape[-1] + TINY).rsqrt().unsqueeze(-1)
+    return z * (row_energy(z) / z.shape[-1] + TINY).rsqrt()
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:

@@ -1,0 +1,77 @@
+"""The block layer's update of one factor. Written for g; the same functions give h."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.scalars import Scalar, at_least, per_trial
+from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_matrix_free
+from unfolded_uamp.system.signal import contract
+from unfolded_uamp.system.tensors import energy, real_inner, row_energy
+
+CROWDING_WEIGHT = 4.0
+"""Halves the unmixing where the pairs of an element overlap by a quarter in all."""
+
+
+class Update(NamedTuple):
+    mean: Tensor  # (B, N, M)
+    variance: Tensor  # (B, N, 1)
+    energy: Tensor  # (B, N, 1) ‖g_n‖²
+    explained: Scalar | None  # ‖Y‖² - ‖Y - Z‖², if asked for
+
+
+def update_factor(
+    problem: Problem,
+    Q: Tensor,
+    g: Tensor,
+    h: Tensor,
+    diagonal: Tensor,
+    ridge: Tensor,
+    memory: Scalar,
+    tau: Scalar,
+    explain: bool = False,
+) -> Update:
+    """Solve (C ∘ h* hᵀ + diag(ridge)) g' = Q h* + memory ridge g; `memory` is the Onsager term.
+
+    Q is (B, N, M, K). `diagonal`, which is c_n ‖h_n‖², and `ridge` are (B, N, 1).
+    """
+    pilots = problem.pilots
+    matched = contract(Q, h)
+    # A pull towards the old value keeps a singular system solvable, and biases no fixed point.
+    guard = 4 * problem.rounding * math.sqrt(pilots.N)
+    pull = (memory * ridge).add(diagonal, alpha=guard) * g
+    ridge, rhs = ridge.add(diagonal, alpha=guard), matched + pull
+    gain = None
+    if prefers_gram(problem):
+        mean = solve_gram(pilots, h, ridge.squeeze(-1), rhs)
+    else:
+        mean, gain = solve_matrix_free(pilots, h, ridge.squeeze(-1), rhs, g)
+    size, explained = row_energy(mean), None
+    if explain:  # an exact solve gains Re g'ᴴ rhs
+        rest = real_inner(mean, matched - pull if gain is None else -2 * pull, 2)
+        rest = rest if gain is None else rest + gain
+        explained = per_trial(rest) + per_trial((ridge * size).sum(1))
+    return Update(mean, tau / (diagonal + ridge), size, explained)
+
+
+def unmix(
+    problem: Problem, direction: Tensor, move: Tensor, slack: Scalar
+) -> tuple[Tensor, Scalar]:
+    """The further step (B, N, M) that separates elements with like patterns, and their crowding.
+
+    Adding some g_j to g_n is almost undone by taking some h_n from h_j. With h held fixed, the
+    solve therefore covers only the share 1 - ρ of the way along g_j, where ρ is the likeness of
+    the two patterns. This step adds the rest, pair by pair; `direction` is g with unit rows.
+    """
+    likeness, N = problem.pilots.likeness, move.shape[1]
+    weight = likeness * likeness / ((1 + slack) - likeness)  # (B, N, N)
+    # Pairs are independent only for orthogonal g_j; as they overlap, their steps would add up.
+    adjoint = direction.mH
+    overlap = at_least(per_trial(energy(torch.bmm(adjoint, direction), 2)) - N, 0)
+    crowding = overlap / max(N * (N - 1), 1) * weight.sum(-1, keepdim=True).expand(len(move), N, 1)
+    weight = weight / crowding.mul(CROWDING_WEIGHT).add(1)
+    step = torch.bmm(weight * torch.bmm(move, adjoint), direction)
+    return step, per_trial(crowding.sum(1)) / N
