@@ -47,6 +47,12 @@ def test_the_prior_helps_on_any_shape_of_surface(surface):
     assert nmse_db(result, case) < nmse_db(uu.estimate(case.Y, case.Phi, iterations=50), case) - 3
 
 
+def test_the_prior_is_kept_where_the_plain_network_overfits():
+    case = draw(N=64, M=16, K=8, L=14, channel=Geometric(k_factor_db=(8, 15)))
+    result = uu.estimate(case.Y, case.Phi, surface=(8, 8))
+    assert result.used_prior.all() and nmse_db(result, case) < -8
+
+
 @pytest.mark.parametrize("M", [2, 8])
 def test_rayleigh_channels_lose_nothing(M):
     case = link(N=16, M=M, K=6, L=16, snr_db=15, batch=(8,))

@@ -182,6 +182,9 @@ def test_phi_as_text(tmp_path, text, encoding):
         ("1,x,1\n1,1,1\n", "Line 1 .* 'x' is not a number"),
         ("1,1,1\n1,1\n", "Line 2 .* 2 values"),
         ("re_1,im_1\n1,0\n", "imaginary parts"),
+        ("#DIV/0!,1,1\n1,1,1\n", "Line 1 .* is not a number"),
+        ("1,(90),1\n1,1,1\n", "Line 1 .* is not a number"),
+        ("a,b,c\n1,1,\n1,1,\n", "the last has no values"),
         ("a,b\n", "no numbers"),
     ],
 )

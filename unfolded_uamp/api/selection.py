@@ -15,9 +15,9 @@ TRIAL_LAYERS = 8
 CLEAR_SAVING = 0.6
 """A prior that leaves at most this share of the unknowns to the capture has clearly helped."""
 WHITE, DIRECTIVE = 1.5, 5.0
-"""Below the first directivity the prior is skipped. Above the second it gets the benefit of doubt."""
-NOISE_MARGIN = 1.6
-"""That benefit: its noise estimate may be this much higher, as the plain network then overfits."""
+"""Below the first directivity the prior is skipped; above the second it is favoured."""
+NOISE_MARGIN, CLEAR_NOISE_MARGIN = 1.6, 4.0
+"""Favoured, its noise estimate may be this much higher, because the plain network then overfits."""
 FEWEST_ANTENNAS = 4
 """With fewer, their covariance says too little to skip the prior."""
 
@@ -35,11 +35,11 @@ def _fitted(outcome: Outcome) -> Tensor:
     return 1 - outcome.residual / outcome.noise_variance
 
 
-def _is_better(sparse: Outcome, rich: Outcome, directivity: Tensor) -> Tensor:
+def _is_better(sparse: Outcome, rich: Outcome, directivity: Tensor, margin: float) -> Tensor:
     """By Mallows' C_p: the residual, plus twice the noise that the fit absorbed."""
     noise = torch.minimum(sparse.noise_variance, rich.noise_variance)
     risks = [fit.residual + 2 * _fitted(fit) * noise for fit in (sparse, rich)]
-    plausible = (directivity > DIRECTIVE) & (sparse.noise_variance < NOISE_MARGIN * noise)
+    plausible = (directivity > DIRECTIVE) & (sparse.noise_variance < margin * noise)
     return ((risks[0] < risks[1]) | plausible) & ~sparse.diverged
 
 
@@ -74,10 +74,12 @@ def with_fallback(
     if tried.any():
         outcome = converge(beamspace, problem.select(tried), iterations, tolerance)
         sparse = _replace(rich, tried, outcome)
-    clear = _is_better(sparse, rich, directivity) & (_fitted(sparse) < CLEAR_SAVING * problem.load)
+    clear = _is_better(sparse, rich, directivity, CLEAR_NOISE_MARGIN) & (
+        _fitted(sparse) < CLEAR_SAVING * problem.load
+    )
     unfinished = ~(clear | rich.converged)
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
         outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
         rich = _replace(rich, unfinished, outcome)
-    used = clear | (tried & _is_better(sparse, rich, directivity))
+    used = clear | (tried & _is_better(sparse, rich, directivity, NOISE_MARGIN))
     return _replace(rich, used, select_trials(sparse, used)), used

@@ -12,6 +12,8 @@ from unfolded_uamp.files.limits import Budget, FileError
 TEXT_EXPANSION = 16
 """Bytes of memory per byte of text, while it is parsed."""
 PART_NAME = re.compile(r"(?<![a-z])(im|imag|imaginary)(?![a-z])", re.IGNORECASE)
+COMMENT = re.compile(r'\s*"?(#(?!#|N/A|[A-Z/0]+[!?])|%|sep=|```)')
+"""Not "#DIV/0!" and its like, which stand in a row where a number should."""
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
 
@@ -34,6 +36,8 @@ def read_text(budget: Budget) -> str:
 def _number(text: str) -> complex | None:
     text = re.sub(r"\s*([+-])\s*", r"\1", text.strip().lower()).replace(",", ".")
     text = {"true": "1", "false": "0"}.get(text, text).replace("+-", "-")
+    if re.fullmatch(r"\([^ij]*\)", text):  # to a spreadsheet that is a negative number
+        return None
     try:
         return None if "_" in text else complex(re.sub(r"\*?i(\)?)$", r"j\1", text))
     except ValueError:
@@ -42,7 +46,7 @@ def _number(text: str) -> complex | None:
 
 def _rows(text: str) -> Rows:
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
-    lines = [(n, line) for n, line in lines if not re.match(r'\s*"?(#|%|sep=)', line)]
+    lines = [(n, line) for n, line in lines if not COMMENT.match(line)]
     # A comma comes last, because beside any other separator it is a decimal mark.
     delimiter = next((d for d in ";\t|," if lines and all(d in row for _, row in lines[-2:])), None)
     rows = []
@@ -68,14 +72,17 @@ def _is_labels(cells: list[str]) -> bool:
 
 def read_table(budget: Budget) -> np.ndarray:
     path, rows = budget.path, _rows(read_text(budget))
-    indexed = False
+    indexed, width = False, 0
     while rows and (_is_labels(header := rows[0][1]) or _is_labels(header[1:] or ["1"])):
+        width = len(header)
         indexed = not header[0]  # pandas leaves the corner above its index empty
         if any(PART_NAME.search(name) for name in header):
             raise FileError(f"{path} has imaginary parts in columns of their own; write 1+2i.")
         rows = rows[1:]
     if not rows:
         raise FileError(f"{path} holds no numbers; it must be a matrix, one row to a line.")
+    if width > max(len(cells) for _, cells in rows) > 1:
+        raise FileError(f"The header of {path} names {width} columns, but the last has no values.")
     if len(rows[0][1]) > 1 and (indexed or _is_labels([cells[0] for _, cells in rows])):
         rows = [(number, cells[1:]) for number, cells in rows]
 

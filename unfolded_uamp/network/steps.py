@@ -62,5 +62,5 @@ class StepSizes(nn.Module):
             return [value.unsqueeze(-1) for value in self(correction, like)]
         raw = (self.raw if correction is None else self.raw + correction[0]) * self.mask
         # Unlike tensors, floats raise on an overflow or a division by zero.
-        raw = raw.clamp(-FLOAT_LIMIT, FLOAT_LIMIT).tolist()
-        return [math.exp(value) for value in raw[: self.scales]] + raw[self.scales :]
+        values = raw.clamp(-FLOAT_LIMIT, FLOAT_LIMIT).tolist()
+        return [math.exp(value) for value in values[: self.scales]] + values[self.scales :]
