@@ -120,7 +120,7 @@ def measure(system: System) -> Row:
         counts["TensorLy"] = needed([tensorly_trajectory(draw) for draw in draws], goal)
     counts["Algorithm 1"] = 30, counts["Algorithm 1"][1]
 
-    times = [seconds(_calls(draw, counts), ROUNDS) for draw in draws[: CAPTURES // 2]]
+    times = [seconds(_calls(draw, counts), ROUNDS, warm=True) for draw in draws[: CAPTURES // 2]]
     single = {name: statistics.fmean(t[name] for t in times) for name in times[0]}
     batch = _calls(system.draw(generator(0, "test"), BATCH), counts)
     del batch["Algorithm 1"]  # it takes seconds, and gains nothing from a batch

@@ -14,11 +14,16 @@ import torch
 Call = Callable[[], object]
 
 
-def seconds(calls: Mapping[str, Call], rounds: int) -> dict[str, float]:
-    """The median time of each call. They take turns, so that a slow spell hits all alike."""
+def seconds(calls: Mapping[str, Call], rounds: int, warm: bool = False) -> dict[str, float]:
+    """The median time of each call. They take turns, so that a slow spell hits all alike.
+
+    With `warm`, each timed call follows an untimed one, as in a stream of captures.
+    """
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
+            if warm:
+                call()
             started = time.perf_counter()
             call()
             samples[name].append(time.perf_counter() - started)

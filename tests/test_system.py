@@ -33,7 +33,8 @@ def test_phase_matrices():
     np.testing.assert_allclose(rows @ rows.mH, 12 * np.eye(8), atol=1e-12)
     design = np.hstack([np.ones((13, 1)), draw(phases="direct_dft", L=13).Phi])
     np.testing.assert_allclose(design.conj().T @ design, 13 * np.eye(13), atol=1e-12)
-    assert draw(phases="binary").Phi.real.unique().tolist() == [0, 1]
+    on = draw(phases="binary", L=5).Phi.real
+    assert on.unique().tolist() == [0, 1] and on.any(0).all() and on.unique(dim=1).shape == (5, 12)
     assert set(np.round(draw(bits=2).Phi.numpy(), 9).ravel()) == {1, 1j, -1, -1j}
 
 

@@ -5,11 +5,16 @@ defaults:
   - override /data: mixture
 
 threads: 1
-trainer: {max_steps: 1200}
-optimizer: {earlier_weight: 0.1, extra_layers: 0}
+trainer: {max_steps: 2500}
+optimizer: {earlier_weight: 0.1, extra_layers: 2, step_size_rate: 0.006}
+every: {validate: 250, figures: 1250}
 data:
+  batch_size: 1
+  validation_batches: 48
   mixture:
     N: [16, 64]
-    M: [8, 24]
-    K: [4, 24]
-    pilot_share: [0.2, 1.0]
+    M: [12, 64]
+    K: [8, 64]
+    pilot_share: [0.25, 1.0]
+    snr_db: [0, 36]
+    phases: [dft, spread_dft, binary, binary, random]

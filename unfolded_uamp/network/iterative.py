@@ -34,6 +34,8 @@ class Iterative(nn.Module, Generic[State]):
     """The layers that have step sizes of their own."""
     max_iterations: int = 30
     """Where a run to convergence gives up, unless told otherwise."""
+    least_iterations: int = 3
+    """Before this the changes say nothing of the rate: the first is from zero."""
     prefers_more_antennas: bool = False
     """Whether to mirror a problem that has more users than antennas."""
     acceleration: float = 1.0

@@ -29,10 +29,17 @@ def direct_dft(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def binary(L: int, N: int, rng: np.random.Generator) -> np.ndarray:
-    """Each element on or off with equal chance; one that would never be on is drawn again."""
-    on = rng.random((L, N)) < 0.5
-    while (never := ~on.any(axis=0)).any():
-        on[:, never] = rng.random((L, never.sum())) < 0.5
+    """Each element on or off with equal chance.
+
+    An element that would never be on is drawn again, because no method could identify it. So is one
+    that repeats another's pattern, if L leaves twice as many patterns as there are elements.
+    """
+    on, again = np.zeros((L, N), bool), np.ones(N, bool)
+    while again.any():
+        on[:, again] = rng.random((L, again.sum())) < 0.5
+        again = np.full(N, 2**L >= 2 * N)
+        again[np.unique(np.packbits(on, axis=0), axis=1, return_index=True)[1]] = False
+        again |= ~on.any(axis=0)
     return on.astype(np.complex128)
 
 
