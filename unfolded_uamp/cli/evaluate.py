@@ -56,6 +56,12 @@ def _usual_values(sweep: str, system: dict[str, Any]) -> list[int] | None:
     }.get(sweep)
 
 
+def _label(key: str, value: Any) -> str:
+    if isinstance(value, dict):  # a channel
+        return " ".join(map(str, value.values()))
+    return {"phases": f"{value}", "snr_convention": f"{value} SNR"}.get(key, f"{key} = {value}")
+
+
 def _points(config: dict[str, Any]) -> list[Point]:
     settings = config["evaluation"]
     points: list[Point] = []
@@ -71,7 +77,7 @@ def _points(config: dict[str, Any]) -> list[Point]:
         _usual_values(sweep, config["system"]) if settings["values"] is None else settings["values"]
     )
     for panel in _listed("panels", settings["panels"] or [{}], dict):
-        shown = (v["kind"] if isinstance(v, dict) else f"{k} = {v}" for k, v in panel.items())
+        title = ", ".join(_label(key, value) for key, value in panel.items())
         for number, x in enumerate(
             _listed("values", values, dict if sweep == "case" else object), 1
         ):
@@ -84,7 +90,6 @@ def _points(config: dict[str, Any]) -> list[Point]:
             check_number("An entry of evaluation.values", x)
             built = build.system(config | {"system": system}, channel_model(channel))
             family = channel + json.dumps(system | {"snr_db": None})
-            title = points[-1].panel if number > 1 else ", ".join(shown)
             points.append(Point(title, x, built, depth, family))
     return points
 

@@ -92,8 +92,8 @@ def _draw_panel(axes: Axes, rows: list[Row], column: str) -> bool:
             linestyle="" if is_table else style.line,
             markerfacecolor="none",
             markersize=max(8 - 0.7 * place, 4.5) if style.marker else 14,  # nested where they tie
-            linewidth=1.2,
-            zorder=3 - place / 100 if style.marker else 2,
+            linewidth=1.2 if style.marker else 0.8,
+            zorder=3 - place / 100 if style.marker else 4,
         )
     return clipped
 

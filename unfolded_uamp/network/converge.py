@@ -104,9 +104,7 @@ def converge(
         broken = (change + peak_noise).mul(0).isnan()
         if tolerance:
             converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
-        elif (
-            tolerance is None and count > 2
-        ):  # the first change is from zero, and says nothing of the rate
+        elif tolerance is None and count >= method.least_iterations:
             converged = _settled(change, last_change, state, problem, rates)
             if converged.any():
                 converged &= ~_collapsed(state, problem, peak_noise)

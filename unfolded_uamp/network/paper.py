@@ -128,6 +128,8 @@ class PaperLayer(nn.Module):
 class PaperNetwork(Unfolded[PaperState]):
     """`depth` paper layers. Past them it goes on with Algorithm 1 itself."""
 
+    least_iterations = 10  # early on it can pause while a few elements are still near zero
+
     def __init__(self, depth: int = 10, prior: str = "gaussian", learnable: bool = True) -> None:
         super().__init__()
         check_count("model.depth", depth)
