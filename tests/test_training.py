@@ -45,13 +45,17 @@ def unbroken(tmp_path_factory):
 
 def test_a_run_learns_and_leaves_its_record(unbroken):
     trained, untrained, bound = (
-        curve(unbroken, "validation/nmse_db", name) for name in ("trained", "untrained", "crlb")
+        curve(unbroken, "1_validation/nmse_db", name) for name in ("trained", "untrained", "crlb")
     )
     assert trained[0] == untrained[0] and len(trained) == len(bound) == 7
     assert bound[-1][1] - 1.5 < trained[-1][1] < untrained[-1][1] - 1
     tags = set(events(unbroken).Tags()["tensors"])
-    assert tags >= {"train/loss", "nmse_db_by_layer/layer_03", "step_size_onsager/layer_02"}
-    assert tags >= {"validation/noise_estimate_over_true", "_hparams_/session_start_info"}
+    assert tags >= {
+        "2_training/loss",
+        "3_nmse_db_by_layer/layer_03",
+        "4_step_sizes/onsager/layer_02",
+    }
+    assert tags >= {"1_validation/noise_estimate_over_true", "_hparams_/session_start_info"}
     assert yaml.safe_load((unbroken / "config.yaml").read_text())["system"]["N"] == 8
     assert json.loads((unbroken / "versions.json").read_text())["numpy"] == np.__version__
     assert uu.load(unbroken / "checkpoints/best.ckpt").depth == 3
@@ -76,7 +80,7 @@ def test_a_stopped_run_resumes_to_the_same_weights_and_curves(tmp_path, command,
     time.sleep(1)  # TensorBoard orders event files by the second in which they began
     command("train", SMOKE, LONG, f"output_dir={tmp_path}", "resume=true")
     torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-6)
-    for tag in ("train/loss", "validation/nmse_db"):
+    for tag in ("2_training/loss", "1_validation/nmse_db"):
         np.testing.assert_allclose(curve(tmp_path, tag), curve(unbroken, tag), atol=1e-4)
 
 
@@ -131,7 +135,7 @@ def test_a_failed_write_is_an_error_and_keeps_the_checkpoint(
 def test_non_finite_gradients_are_skipped_and_many_stop_the_run(tmp_path, command, capsys):
     broken = [SMOKE, "channel.kind=own_parts.broken_channel"]
     command("train", *broken, "+channel.share=0.1", f"output_dir={tmp_path}/few")
-    assert 0 < curve(tmp_path / "few", "train/skipped_steps")[-1][1] < 20
+    assert 0 < curve(tmp_path / "few", "2_training/skipped_steps")[-1][1] < 20
     assert all(weight.isfinite().all() for weight in weights(tmp_path / "few").values())
     with pytest.raises(SystemExit, match="1"):
         run("train", [*broken, "+channel.share=1", f"output_dir={tmp_path}/many"])
@@ -143,7 +147,7 @@ def test_the_other_layers_train_on_a_mixture(tmp_path, command, model):
     sizes = ["data.mixture.N=[8,12]", "data.mixture.M=[4,8]", "data.mixture.K=[2,4]"]
     settings = [f"model={model}", "data=mixture", "channel=geometric", "trainer.max_steps=30"]
     command("train", SMOKE, *settings, *sizes, f"output_dir={tmp_path}")
-    (_, first), *_, (_, last) = curve(tmp_path, "validation/nmse_db")
+    (_, first), *_, (_, last) = curve(tmp_path, "1_validation/nmse_db")
     assert last < first - 0.2
     assert uu.load(tmp_path / LAST).architecture["kind"] == model
 
@@ -181,6 +185,7 @@ def test_two_ranks_draw_different_channels(tmp_path):
 def test_a_sweep_gives_each_job_a_folder(tmp_path, command):
     settings = ["--multirun", SMOKE, "trainer.max_steps=2", f"output_dir={tmp_path}"]
     command("train", *settings, "model.depth=1,2")
+    assert "model.depth=2" in yaml.safe_load((tmp_path / "1/config.yaml").read_text())["arguments"]
     assert [uu.load(tmp_path / job / LAST).depth for job in "01"] == [1, 2]
     with pytest.raises(SystemExit):
         run("train", [*settings, "trainer=ddp_cpu"])

@@ -53,6 +53,8 @@ def _job(command: str, argv: list[str], config: DictConfig) -> None:
     sweep = job.mode == RunMode.MULTIRUN
     try:
         settings = plain(config)
+        typed = (a for a in job.overrides.task if not a.startswith(("output_dir=", "resume=")))
+        settings["arguments"] = " ".join(typed)  # sorts first in TensorBoard's HParams tab
         if sweep:
             settings["output_dir"] = job.runtime.output_dir
         importlib.import_module(f"unfolded_uamp.cli.{command}").main(settings, sweep)

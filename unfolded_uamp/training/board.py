@@ -13,9 +13,11 @@ from torch.utils.tensorboard.summary import hparams
 from unfolded_uamp.files.record import flatten
 from unfolded_uamp.training.validation import Report
 
-NMSE = "validation/nmse_db"
+NMSE = "1_validation/nmse_db"
+"""Groups are numbered because TensorBoard sorts them by name, and opens the first."""
 RUNS = ("trained", "untrained", "crlb")
 """TensorBoard draws one chart per tag, so the two references are runs with the same tag."""
+BOOKKEEPING = ("every.", "data.validation", "max_size_mb", "output_dir", "resume", "threads")
 
 
 def _by_layer(report: Report, untrained: Report, crlb_db: float) -> Figure:
@@ -55,41 +57,37 @@ class Board:
         self.untrained, self.crlb_db = untrained, crlb_db
 
     def describe(self, config: Mapping[str, Any]) -> None:
-        """Fill the HParams tab, and group the per-layer curves in the Custom Scalars tab."""
+        """Fill the HParams tab."""
         writer = self.writers[0]
         values = {
             name: value if isinstance(value, int | float) else str(value)
             for name, value in flatten(config)
-            if value is not None
+            if value is not None and not name.startswith(BOOKKEEPING)
         }
         # `add_hparams` would open a run of its own, apart from the curves.
         for summary in hparams(values, {NMSE: 0.0}):
             writer._get_file_writer().add_summary(summary)
-        names = self.untrained.step_sizes
-        steps = {name: ["Multiline", [f"step_size_{name}/"]] for name in names}
-        layers = {"Validation NMSE (dB)": ["Multiline", ["nmse_db_by_layer/"]]}
-        writer.add_custom_scalars({"NMSE by layer": layers, "Step sizes by layer": steps})
 
     def training(self, step: int, loss: float, skipped: int) -> None:
-        self.writers[0].add_scalar("train/loss", loss, step)
-        self.writers[0].add_scalar("train/skipped_steps", skipped, step)
+        self.writers[0].add_scalar("2_training/loss", loss, step)
+        self.writers[0].add_scalar("2_training/skipped_steps", skipped, step)
 
     def validation(self, step: int, report: Report, figures: bool) -> None:
         levels = report.nmse_db[-1], self.untrained.nmse_db[-1], self.crlb_db
         for writer, level in zip(self.writers, levels, strict=True):
             writer.add_scalar(NMSE, level, step)
         for writer, source in zip(self.writers, (report, self.untrained), strict=False):
-            writer.add_scalar("validation/noise_estimate_over_true", source.noise_ratio, step)
+            writer.add_scalar("1_validation/noise_estimate_over_true", source.noise_ratio, step)
         writer = self.writers[0]
-        curves = {f"step_size_{name}": values for name, values in report.step_sizes.items()}
-        for group, values in {"nmse_db_by_layer": report.nmse_db, **curves}.items():
+        curves = {f"4_step_sizes/{name}": values for name, values in report.step_sizes.items()}
+        for group, values in {"3_nmse_db_by_layer": report.nmse_db, **curves}.items():
             for layer, value in enumerate(values, 1):
                 writer.add_scalar(f"{group}/layer_{layer:02}", value, step)
         if figures:
             by_layer = _by_layer(report, self.untrained, self.crlb_db)
-            writer.add_figure("validation/nmse_by_layer", by_layer, step, close=False)
+            writer.add_figure("1_validation/nmse_over_layers", by_layer, step, close=False)
             sizes = _step_sizes(report, self.untrained)
-            writer.add_figure("validation/step_sizes", sizes, step, close=False)
+            writer.add_figure("1_validation/step_sizes", sizes, step, close=False)
 
     def flush(self) -> None:
         for writer in self.writers:

@@ -25,7 +25,15 @@ from unfolded_uamp.training.module import Optimizer, Training
 from unfolded_uamp.training.supervisor import BEST, LAST, Every, Supervisor
 from unfolded_uamp.training.validation import Validation
 
-FREE_ON_RESUME = ("trainer.", "every.", "resume", "output_dir", "threads", "max_size_mb")
+FREE_ON_RESUME = (
+    "trainer.",
+    "every.",
+    "resume",
+    "output_dir",
+    "threads",
+    "max_size_mb",
+    "arguments",
+)
 
 
 class Interrupted(Exception):
