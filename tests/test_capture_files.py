@@ -107,7 +107,16 @@ def test_dropped_last_axes(tmp_path):
     one_user, one_block, many = link(K=1), link(L=1, N=3), link(K=1, batch=(2,))
     assert_same(read(tmp_path, {"Y": one_user.Y[..., 0], "Phi": one_user.Phi}), one_user)
     assert_same(read(tmp_path, {"Y": one_block.Y[0], "Phi": one_block.Phi.T}), one_block)
-    assert_same(read(tmp_path, {"Y": many.Y[..., 0], "Phi": many.Phi}), many)
+    assert_same(read(tmp_path, {"Y": many.Y[..., 0], "Phi": many.Phi}, layout="python"), many)
+    trials_last = {"Y": many.Y[..., 0].T, "Phi": many.Phi.T}
+    assert_same(read(tmp_path, trials_last, layout="matlab"), many)
+
+
+def test_split_parts_and_diagonal_blocks(tmp_path):
+    blocks = np.empty((1, 9), object)
+    blocks[0, :] = [np.diag(row) for row in CASE.Phi]
+    assert_same(read(tmp_path, {"Y": {"re": CASE.Y.real, "im": CASE.Y.imag}, "Phi": blocks}))
+    assert "is real" in read(tmp_path, {"Y": CASE.Y.real, "Phi": CASE.Phi}).notes[0]
 
 
 @pytest.mark.parametrize("sizes", [(4, 4, 4, 4), (8, 5, 8, 6), (6, 3, 2, 6)])
@@ -128,6 +137,9 @@ def test_an_ambiguous_layout_is_never_guessed(tmp_path, sizes):
         ({"rx": CASE.Y, "Phi": CASE.Phi}, {}, "holds rx, Phi. Use --y-name"),
         ({"a": MATLAB, "b": MATLAB}, {}, "a.Y, b.Y; choose one with --y-name"),
         ({"Y": CASE.Y[1:], "Phi": CASE.Phi}, {}, "do not fit"),
+        ({"Y": CASE.Y.transpose(1, 0, 2), "Phi": CASE.Phi}, {}, "do not fit"),
+        (MATLAB | {"x": np.arange(4.0)}, {}, "--pilots-name x, or --pilots-name none"),
+        (MATLAB | {"X": np.eye(4), "pilots": np.eye(4)}, {}, "X and pilots"),
         ({"Y": "text", "Phi": CASE.Phi}, {}, "not numeric"),
         (MATLAB | {"X": np.ones((7, 7))}, {}, "--pilots-name none"),
         (MATLAB | {"unfolded_uamp_format": 2}, {}, "upgrade"),
@@ -185,6 +197,8 @@ def test_phi_as_text(tmp_path, text, encoding):
         ("#DIV/0!,1,1\n1,1,1\n", "Line 1 .* is not a number"),
         ("1,(90),1\n1,1,1\n", "Line 1 .* is not a number"),
         ("a,b,c\n1,1,\n1,1,\n", "the last has no values"),
+        ("I0,Q0\n1,0\n", "imaginary parts"),
+        ("0,1i\n0.5,1\n1,-1\n", "a time or an index"),
         ("a,b\n", "no numbers"),
     ],
 )

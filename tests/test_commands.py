@@ -57,7 +57,13 @@ def test_warnings_are_printed_and_reported(tmp_path, command):
     np.savez(tmp_path / "a.npz", Y=case.Y, Phi=np.angle(case.Phi), G=case.H, H=case.H)
     done = command("estimate", tmp_path / "a.npz", "--json", "--iterations", 5)
     assert "--phi-units radians" in done.err and "No NMSE" in done.err
-    assert len(json.loads(done.out)["warnings"]) == 2
+    assert json.loads(done.out)["warnings"] == [w[9:] for w in done.err.splitlines()]
+
+
+def test_a_transposed_square_phi_does_not_pass_in_silence(tmp_path, command):
+    case = link(N=12, M=10, K=8, L=12)
+    np.savez(tmp_path / "a.npz", Y=case.Y, Phi=case.Phi.T)
+    assert "may be transposed" in command("estimate", tmp_path / "a.npz").err
 
 
 def test_nothing_is_overwritten_without_force(tmp_path, command, capture):

@@ -102,6 +102,8 @@ def test_the_seed_fixes_the_run_and_a_run_can_be_extended(tmp_path, command, unb
         (["system.L=0"], "L must be"),
         (["system.phases=walsh"], "one of dft"),
         (["model.learnable=false"], "nothing to learn"),
+        (["model=paper", "init_from=block"], "init_from fixes model=block"),
+        (["data=mixture", "system.phi_file=a.csv"], "data=fixed"),
         (["model=resnet"], "model/resnet"),
         (["sytem.N=4"], "sytem.N"),
         (["channel=file"], "path"),

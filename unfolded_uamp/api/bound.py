@@ -8,6 +8,7 @@ import torch
 from unfolded_uamp.api.arrays import Array, accept, accept_channels, to_kind, to_tensor
 from unfolded_uamp.api.front_end import reduce_phases
 from unfolded_uamp.bounds.crlb import unit_noise_bound
+from unfolded_uamp.system.validation import check_choice
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +28,7 @@ def crlb(
     It is infinite where the channel cannot be identified. With `direct_link`, an unknown D is
     estimated too; its value does not matter.
     """
+    check_choice("direct_link", direct_link, (True, False))
     g, h, noise = accept_channels(G, H, noise_variance)
     phases = to_tensor(accept("Phi", Phi, "(L, N)", 2, batched=False), g.dtype, g.device)
     (M, N), K = g.shape[-2:], h.shape[-1]

@@ -80,7 +80,8 @@ def count_doubts(pilots: Pilots, M: int, K: int, has_prior: bool) -> list[str]:
     if observed == needed == pilots.L * M * K and not has_prior:
         return [
             f"There are just as many observations as unknowns ({needed}), so the noise cannot be "
-            "identified and the result is plain least squares; add a few configurations."
+            "identified and the result is plain least squares, which in strong noise is worse "
+            "than zero; add a few configurations."
         ]
     if observed >= needed:
         return []

@@ -98,8 +98,8 @@ class Estimator:
             raise ValueError("ls, krf and the beamspace prior take no initial_H; leave it out.")
         H = accept("initial_H", initial_H, "(..., N, K)", 2)
         H = to_tensor(H, precision_of(Y), device_of(Y))
-        if H.shape[-2:] != (N, K) or not H.any():
-            raise ValueError(f"initial_H must be (..., {N}, {K}) and not all zeros.")
+        if H.shape[-2:] != (N, K) or not H.any(-1).all():
+            raise ValueError(f"initial_H must be (..., {N}, {K}) with no row of zeros.")
         return Y, broadcast("initial_H", H, (*Y.shape[:-3], N, K)).reshape(-1, N, K)
 
     def _solve(self, front: FrontEnd, Y: Tensor, initial_H: Tensor | None) -> dict[str, Tensor]:

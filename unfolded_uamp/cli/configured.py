@@ -20,11 +20,17 @@ from unfolded_uamp.cli.errors import fail
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """Inside the package once installed, and beside it in a checkout."""
+SECTIONS = ("system", "optimizer", "every", "evaluation", "evaluation.rate")
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
     container = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    for name in SECTIONS:
+        if not isinstance(OmegaConf.select(config, name), DictConfig):
+            raise ValueError(
+                f"{name} is a section; set its keys, as {name}.KEY=VALUE (see --help)."
+            )
     return cast(dict[str, Any], container)
 
 

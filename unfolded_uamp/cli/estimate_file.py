@@ -86,6 +86,12 @@ def estimate_file(args: argparse.Namespace) -> None:
         warnings.simplefilter("always", EstimationWarning)
         result = _run(args, capture, limit_mb)
     doubts = capture.notes + [str(w.message) for w in caught if w.category is EstimationWarning]
+    report = summarise(capture, result, args.method)
+    if report.pop("fits_nothing"):
+        doubts.append(
+            "The estimate explains under half of Y. Unless the SNR really is below 0 dB, check "
+            "--layout (a square Phi may be transposed), --phi-units and --direct-link."
+        )
     for doubt in doubts:
         print(f"warning: {doubt}", file=sys.stderr)
 
@@ -102,5 +108,7 @@ def estimate_file(args: argparse.Namespace) -> None:
             channels["Truth"] = (capture.truth[0][first], capture.truth[1][first])
         draw_channels(channels, args.surface, args.plot)
         written["plot"] = str(args.plot)
-    report = summarise(capture, result, args.method) | {"warnings": doubts, "written": written}
+    last = args.output_layout == "matlab"
+    report["output_axes"] = "G as M x N x trials" if last else "G as trials x M x N"
+    report |= {"warnings": doubts, "written": written}
     print(json.dumps(report, indent=2, allow_nan=False) if args.json else describe(report))

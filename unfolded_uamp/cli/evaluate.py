@@ -14,7 +14,7 @@ from unfolded_uamp.evaluation import methods
 from unfolded_uamp.evaluation.ranks import join_ranks
 from unfolded_uamp.evaluation.run import Evaluation, evaluate
 from unfolded_uamp.evaluation.trial import Point, Rate, Trials
-from unfolded_uamp.files.checkpoint import load_network, locate
+from unfolded_uamp.files.checkpoint import SHIPPED, load_network, locate
 from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.system.validation import check_choice, check_count, check_number
 
@@ -108,8 +108,13 @@ def prepare(config: dict[str, Any]) -> Evaluation:
     settings, record = config["evaluation"], {key: config[key] for key in RECORDED}
     check_count("seed", config["seed"], 0)
     device, network = _device(settings["device"]), None
-    if config["checkpoint"] is not None:
-        name = str(config["checkpoint"])
+    for flag in ("crlb", "timed"):
+        check_choice(f"evaluation.{flag}", settings[flag], (True, False))
+    if config["checkpoint"] is None and config["init_from"] not in (None, *SHIPPED):
+        raise ValueError("init_from= is for training; name the network to test with checkpoint=.")
+    shipped = config["init_from"] or config["model"]["kind"]
+    if config["checkpoint"] is not None or shipped != "block":
+        name = str(config["checkpoint"] or shipped)
         network = load_network(name, build.own_prior(config["model"])).to(device)
         record["checkpoint_sha256"] = hashlib.sha256(locate(name).read_bytes()).hexdigest()
     entries = [_method(entry, network) for entry in _listed("methods", settings["methods"])]

@@ -28,10 +28,10 @@ def add_output_options(parser: Any, required: bool) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite files that exist")
 
 
-def _grid(words: list[str]) -> tuple[int, ...]:
-    numbers = " ".join(words).lower().replace("x", " ").replace(",", " ").split()
+def _grid(text: str) -> tuple[int, ...]:
+    numbers = text.lower().replace("x", " ").replace(",", " ").split()
     if len(numbers) != 2 or not all(number.isdecimal() for number in numbers):
-        raise ValueError(f"--surface takes rows and columns, such as 8x8, not {' '.join(words)}.")
+        raise ValueError(f"--surface takes rows and columns, such as 8x8, not {text}.")
     return tuple(map(int, numbers))
 
 
@@ -84,7 +84,7 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         help="unfolded (default), block-uamp, uamp, als, vamp, ls, krf",
     )
     add("--checkpoint", metavar="FILE", help="trained weights in place of the shipped ones")
-    add("--surface", nargs="+", metavar="ROWSxCOLUMNS", help="use the beamspace prior")
+    add("--surface", metavar="ROWSxCOLUMNS", help="use the beamspace prior")
     add("--direct-link", action="store_true", help="estimate a direct link too")
     add("--iterations", type=int, help="the most iterations to run")
     add("--tolerance", type=float, help="stop below this squared relative change; 0 never stops")
@@ -109,6 +109,10 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         metavar="FILE",
         help="draw the first trial's channel as .png or .pdf (default: beside the output)",
     )
+    if "--surface" in arguments:  # also take its two numbers as two words
+        at = arguments.index("--surface") + 1
+        if len(pair := arguments[at : at + 2]) == 2 and all(word.isdecimal() for word in pair):
+            arguments = [*arguments[:at], "x".join(pair), *arguments[at + 2 :]]
     args = parser.parse_args(arguments)
     args.surface = args.surface and _grid(args.surface)
     if args.plot is True:

@@ -14,6 +14,7 @@ from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy, dec
 from unfolded_uamp.system.signal import cascade
 from unfolded_uamp.system.tensors import energy
 
+LEAST_SNR, POOR_SNR = 1e-3, 1.0
 BOUND_TRIALS = 4
 BOUND_STANDARD_ERROR = 0.05
 LARGEST_BOUND_WORK = 2**22
@@ -32,11 +33,13 @@ def _double(array: np.ndarray) -> torch.Tensor:
     return torch.from_numpy(np.array(array, dtype=complex))
 
 
-def _expected(capture: Capture, result: Estimate) -> tuple[float | None, str]:
+def _expected(capture: Capture, result: Estimate, method: str) -> tuple[float | None, str]:
     """The CRLB at the estimate of the first few trials, or why there is none."""
     G, H, noise = _trials(result.G), _trials(result.H), np.ravel(result.noise_variance)
     (M, N), K = G.shape[1:], H.shape[2]
     usable = np.flatnonzero(np.ravel(result.converged) & (noise > 0))[:BOUND_TRIALS]
+    if method in ("ls", "krf"):
+        return None, f"{method} can lie far above the CRLB"
     if result.used_prior.any():
         return None, "the CRLB does not apply to an estimate that uses the prior"
     if not len(usable):
@@ -80,15 +83,17 @@ def summarise(capture: Capture, result: Estimate, method: str) -> dict[str, Any]
     blocks = _trials(capture.Y, 3)
     power = np.mean([np.mean(np.abs(Y.astype(complex)) ** 2) for Y in blocks])
     noise = float(np.mean(result.noise_variance, dtype=float))
-    expected, remark = _expected(capture, result)
+    expected, remark = _expected(capture, result, method)
     counts = ("converged", "diverged", "past_trained_depth", "used_prior")
+    snr = power / noise - 1 if noise else math.inf
     return {
         "sources": capture.sources,
         "layout": str(capture.reading),
         "sizes": {"N": N, "M": M, "K": K, "L": L, "trials": len(blocks)},
         "method": method,
         "noise_variance": noise if math.isfinite(noise) else None,
-        "snr_db": _db(power / noise - 1) if noise else None,
+        "snr_db": _db(snr) if snr > LEAST_SNR else None,
+        "fits_nothing": bool(snr < POOR_SNR),
         "iterations": round(float(np.mean(result.iterations)), 1),
         **{name: int(np.sum(getattr(result, name))) for name in counts},
         "expected_nmse_db": expected,
@@ -118,5 +123,7 @@ def describe(report: dict[str, Any]) -> str:
     }
     if report["nmse_db"] is not None:
         lines["NMSE"] = f"{level('nmse_db')} against the file's G and H"
+    if report["written"].get("output") and trials > 1:
+        lines["Output axes"] = report["output_axes"]
     lines["Wrote"] = ", ".join(report["written"].values()) or "nothing; name a file with -o"
     return "\n".join(f"{name + ':':15}{text}" for name, text in lines.items())

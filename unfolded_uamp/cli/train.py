@@ -21,9 +21,15 @@ from unfolded_uamp.training.supervisor import Every
 def _network(config: dict[str, Any]) -> Unfolded[Any]:
     torch.manual_seed(config["seed"])  # for the weights of a user's own prior
     prior = build.own_prior(config["model"])
-    if config["init_from"] is not None:
-        return load_network(str(config["init_from"]), prior)
-    return build_network(config["model"], prior, config["seed"])
+    if config["init_from"] is None:
+        return build_network(config["model"], prior, config["seed"])
+    network = load_network(str(config["init_from"]), prior)
+    typed = {argument.partition("=")[0] for argument in config["arguments"].split()}
+    for key, value in network.architecture.items():
+        name = "model" if key == "kind" else f"model.{key}"
+        if name in typed and key != "prior" and config["model"].get(key) != value:
+            raise ValueError(f"init_from fixes {name}={value}; leave out one of the two.")
+    return network
 
 
 def _source(config: dict[str, Any]) -> System | Mixture:
@@ -34,6 +40,8 @@ def _source(config: dict[str, Any]) -> System | Mixture:
                 "The layers never see a direct link; train with system.direct_db=null."
             )
         return system
+    if config["system"]["phi_file"] is not None:
+        raise ValueError("A mixture draws its own Phi; use data=fixed with system.phi_file.")
     settings = dict(config["data"]["mixture"])
     models = settings["channels"] or [config["channel"]]
     settings["channels"] = [build.channel_model(model, config["max_size_mb"]) for model in models]

@@ -45,6 +45,10 @@ def _matrix(container: Container, name: str) -> np.ndarray:
     array = container.array(name)
     if container.variables[name].is_cell and array.ndim == 3 and 1 in array.shape[1:]:
         array = array.reshape(len(array), -1)  # one vector to a cell
+    if array.ndim == 3 and array.shape[1] == array.shape[2]:
+        diagonals = np.diagonal(array, axis1=1, axis2=2)
+        if np.count_nonzero(diagonals) == np.count_nonzero(array):  # each block is diag(Φ_l)
+            array = diagonals
     if array.ndim > 2:
         raise FileError(f"{name} in {container.path} must be a matrix, not {array.shape}.")
     return np.atleast_2d(array)
@@ -68,11 +72,32 @@ def read_phi(path: Path, L: int, N: int, max_size_mb: float) -> np.ndarray:
     return Phi.T if L != N and Phi.shape == (N, L) else Phi
 
 
-def _coefficients(Phi: np.ndarray, units: str) -> np.ndarray:
+def _pilots_name(container: Container, chosen: str | None) -> str | None:
+    """A workspace often holds an unrelated x, so a doubtful one is never taken unasked."""
+    if chosen:
+        return container.find((), chosen, "--pilots-name")
+    matches = (container.find((usual,), None, "--pilots-name") for usual in PILOT_NAMES)
+    found = [name for name in matches if name]
+    doubtful = len(found) > 1
+    if found and found[0].endswith("x"):
+        x = _matrix(container, found[0])
+        doubtful |= 1 in x.shape and not x.imag.any()
+    if doubtful:
+        raise FileError(
+            f"{container.path} has {' and '.join(found)}, which may or may not be the pilots; "
+            f"give --pilots-name {found[-1]}, or --pilots-name none."
+        )
+    return found[0] if found else None
+
+
+def _coefficients(Phi: np.ndarray, units: str, notes: list[str]) -> np.ndarray:
     if units == "complex":
         return Phi
     if Phi.imag.any():
         raise FileError(f"Phi is complex, so it does not hold {units}; leave out --phi-units.")
+    top = np.abs(Phi).max()
+    if (units == "radians" and top > 8 * np.pi) or (units == "degrees" and top < 7):
+        notes.append(f"Phi reaches {top:.3g}, which is odd for {units}; check --phi-units.")
     return np.exp(1j * (np.deg2rad(Phi.real) if units == "degrees" else Phi.real))
 
 
@@ -98,7 +123,8 @@ def _truth(
 
 
 def read_capture(request: Request) -> Capture:
-    limit, notes = request.max_size_mb, []
+    limit = request.max_size_mb
+    notes: list[str] = []
     with open_container(request.path, limit) as container:
         y_name = container.require(("Y",), request.y_name, "--y-name")
         Y, sources = container.array(y_name), {"Y": y_name}
@@ -109,15 +135,17 @@ def read_capture(request: Request) -> Capture:
         else:
             sources["Phi"] = container.require(PHI_NAMES, request.phi_name, "--phi-name or --phi")
             Phi = _matrix(container, sources["Phi"])
-        Phi = _coefficients(Phi, request.phi_units)
+        Phi = _coefficients(Phi, request.phi_units, notes)
+        if not np.iscomplexobj(Y) and Phi.imag.any():
+            notes.append(f"{y_name} is real but Phi is complex; save I and Q as one complex array.")
 
         X, chosen = None, request.pilots_name
         if request.pilots_file is not None:
             X = read_matrix(request.pilots_file, PILOT_NAMES, chosen, "--pilots-name", limit)
             sources["X"] = str(request.pilots_file)
-        elif chosen != "none" and (name := container.find(PILOT_NAMES, chosen, "--pilots-name")):
+        elif chosen != "none" and (name := _pilots_name(container, chosen)):
             X, sources["X"] = _matrix(container, name), name
-        if X is not None and X.shape[1] not in (*Y.shape, 1):
+        if X is not None and X.shape[1] not in (*Y.shape, 1 if Y.ndim < 3 else 0):
             raise FileError(
                 f"The pilots {sources['X']} are {X.shape}, but Y {Y.shape} has no axis of length "
                 f"{X.shape[1]}; save them as K x T, or ignore them with --pilots-name none."
@@ -127,6 +155,8 @@ def read_capture(request: Request) -> Capture:
         layout = request.layout or (recorded if recorded in ("python", "matlab") else None)
         if request.layout is None and layout is not None and request.phi_file is not None:
             layout = {"python": "LMK", "matlab": "MKL"}[layout]  # it says nothing of another file
+        if recorded in ("python", "matlab") and request.layout not in (None, recorded):
+            notes.append(f"The file records layout {recorded}, but --layout overrides it.")
         is_cell = container.variables[y_name].is_cell
         reading = choose_reading(Y, Phi, is_cell, None if X is None else X.shape[1], layout)
         Y, Phi = arrange(Y, reading.y_axes, "LMK"), arrange(Phi, reading.phi_axes, "LN")

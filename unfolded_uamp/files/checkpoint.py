@@ -45,8 +45,9 @@ def save_network(network: Unfolded[Any], path: Path) -> None:
 
 
 def read_checkpoint(path: Path, max_size_mb: float = LIMIT_MB) -> dict[str, Any]:
+    budget = Budget(path, max_size_mb)
     with reading(path, "a checkpoint"):
-        contents = load_torch(Budget(path, max_size_mb))
+        contents = load_torch(budget)
         if not isinstance(contents, dict) or HEADER not in contents:
             raise FileError(f"{path} is not from unfolded-uamp; name a .ckpt that `train` wrote.")
         version = contents[HEADER]["format_version"]

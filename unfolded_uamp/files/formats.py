@@ -13,7 +13,7 @@ from unfolded_uamp.files.limits import Budget, FileError, reading
 from unfolded_uamp.files.octave_text import read_octave_text
 from unfolded_uamp.files.table import read_table
 from unfolded_uamp.files.torch_file import load_torch
-from unfolded_uamp.files.variables import Container, Variable, Variables, cell, ready
+from unfolded_uamp.files.variables import Container, Variable, Variables, cell, join_parts, ready
 
 FORMAT_VERSION = 1
 VERSION_NAME = "unfolded_uamp_format"
@@ -109,7 +109,7 @@ def open_container(path: Path, max_size_mb: float) -> Iterator[Container]:
     budget = Budget(path, max_size_mb)
     with ExitStack() as stack:
         with reading(path, "a data file"):
-            container = Container(path, _variables(path, budget, stack))
+            container = Container(path, join_parts(_variables(path, budget, stack)))
         if VERSION_NAME in container.variables:
             version = container.array(VERSION_NAME).real.flat[0]
             if version > FORMAT_VERSION:

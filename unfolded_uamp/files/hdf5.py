@@ -96,7 +96,7 @@ class Reader:
         kind, node = self._octave_type(group), group["value"]
         if kind == "scalar struct":
             yield from self.walk(node, f"{name}.", depth + 1)
-        elif kind == "cell":
+        elif kind == "cell" and isinstance(node, h5py.Group):  # an empty one is no group
             keys = sorted((key for key in node if key != "dims"), key=lambda key: int(key[1:]))
             shape = self._raw(node["dims"]).tolist()
             yield (

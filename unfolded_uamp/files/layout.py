@@ -33,14 +33,17 @@ def arrange(array: np.ndarray, axes: str, order: str) -> np.ndarray:
 
 
 def _habits(ndim: int, is_cell: bool) -> dict[str, list[list[str]]]:
-    """The axes that each habit may give Y. A later list counts only if no earlier one fits."""
+    """The axes that each habit may give Y. A second list counts only for a named habit."""
     extra = "B" * (ndim - 3)
     if is_cell:
         blocks = ["LMK" + extra] if ndim > 2 else ["LM"]
         return {"python": [blocks], "matlab": [blocks + (["BMKL"] if ndim == 4 else [])]}
     if ndim < 3:  # K = 1 or L = 1, with that axis dropped
         return {"python": [["LM"[:ndim]]], "matlab": [["MK", "ML"] if ndim == 2 else []]}
-    return {"python": [[extra + "LMK"], [extra + "BLM"]], "matlab": [["MKL" + extra]]}
+    return {
+        "python": [[extra + "LMK"], [extra + "BLM"]],
+        "matlab": [["MKL" + extra], ["MLB" + extra]],
+    }
 
 
 def _parse(layout: str, ndim: int) -> tuple[str, str | None]:
@@ -72,7 +75,7 @@ def choose_reading(
         phi_options = [phi_axes] if phi_axes else phi_options
     else:
         python, matlab = habits.values()
-        tiers = [list(dict.fromkeys(python[0] + matlab[0])), *python[1:]]
+        tiers = [list(dict.fromkeys(python[0] + matlab[0]))]
 
     def fits(y_axes: str, phi_axes: str) -> bool:
         L, _, K = arrange(Y, y_axes, "LMK").shape[-3:]
@@ -96,7 +99,9 @@ def choose_reading(
             + "  ".join(map(str, readings))
         )
     pilots = (
-        "" if samples is None else f", and K x {samples} pilots need blocks of {samples} samples"
+        ""
+        if samples is None
+        else f", and the pilots need {samples} samples a block (or --pilots-name none)"
     )
     raise FileError(
         f"{sizes}, which do not fit {f'layout {layout}' if layout else 'together'}: both need an "

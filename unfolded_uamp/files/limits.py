@@ -19,7 +19,7 @@ class Budget:
     """Counts the bytes that a file declares, before any of them is read."""
 
     def __init__(self, path: Path, limit_mb: float) -> None:
-        if not limit_mb > 0:
+        if not (isinstance(limit_mb, int | float) and limit_mb > 0):
             raise ValueError(f"The size limit must be above 0 MB, not {limit_mb}.")
         self.path, self.limit_mb, self.declared = path, limit_mb, 0
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfolded_uamp.files.limits import Budget
+from unfolded_uamp.files.limits import Budget, FileError
 from unfolded_uamp.files.variables import Variable, Variables, cell, ready, unusable
 
 HEADER_BYTES = 128
@@ -82,6 +82,11 @@ def _audit_matrix(stream: _Stream, size: int, budget: Budget, depth: int = 0) ->
             elif kind in (STRUCT, OBJECT) and place > 2:  # the names of the fields
                 budget.spend(8 * entries * ((small or length) // name_length))
             stream.skip(padded)
+    if kind not in (CELL, STRUCT, OBJECT, SPARSE, FUNCTION, OPAQUE) and place > 4:
+        raise FileError(
+            f"{budget.path} holds a sparse logical matrix, which Octave writes wrongly to this "
+            "format; save full(...) or double(...) of it instead."
+        )
     stream.skip(size)
 
 

@@ -76,7 +76,8 @@ def read_table(budget: Budget) -> np.ndarray:
     while rows and (_is_labels(header := rows[0][1]) or _is_labels(header[1:] or ["1"])):
         width = len(header)
         indexed = not header[0]  # pandas leaves the corner above its index empty
-        if any(PART_NAME.search(name) for name in header):
+        initials = {re.sub(r"[\d_ ]", "", name).upper() for name in header}
+        if any(PART_NAME.search(name) for name in header) or initials >= {"I", "Q"}:
             raise FileError(f"{path} has imaginary parts in columns of their own; write 1+2i.")
         rows = rows[1:]
     if not rows:
@@ -98,4 +99,13 @@ def read_table(budget: Budget) -> np.ndarray:
                 f"{len(rows[0][1])}; every row must be complete."
             )
         matrix.append(values)
-    return np.array(matrix, dtype=complex)
+    array = np.array(matrix, dtype=complex)
+    first = array[:, 0]
+    if (
+        len(array) > 2
+        and array.imag.any()
+        and not first.imag.any()
+        and (np.diff(first.real) > 0).all()
+    ):
+        raise FileError(f"The first column of {path} looks like a time or an index; remove it.")
+    return array

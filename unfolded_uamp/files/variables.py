@@ -9,6 +9,8 @@ import numpy as np
 
 from unfolded_uamp.files.limits import FileError, reading
 
+COMPLEX_PARTS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -48,6 +50,21 @@ def cell(path: Path, name: str, shape: Sequence[int], blocks: Callable[[], list[
         return np.stack(arrays)
 
     return Variable(stack, is_cell=True)
+
+
+def join_parts(variables: Variables) -> Variables:
+    """Offer a struct or group of a real and an imaginary part as one complex array too."""
+
+    def joined(real: Variable, imaginary: Variable) -> Variable:
+        return Variable(lambda: real.load() + 1j * imaginary.load(), real.is_cell)
+
+    lowered = {name.lower(): variable for name, variable in variables.items()}
+    for name, variable in list(variables.items()):
+        outer, _, field = name.rpartition(".")
+        other = f"{outer.lower()}.{COMPLEX_PARTS.get(field.lower())}"
+        if outer and other in lowered:
+            variables[outer] = joined(variable, lowered[other])
+    return variables
 
 
 @dataclass(frozen=True)
@@ -90,7 +107,7 @@ class Container:
         """Native floats or complex numbers. Single precision stays single."""
         array = np.asarray(self.value(name))
         fields = tuple(field.lower() for field in array.dtype.names or ())
-        if fields in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if len(fields) == 2 and COMPLEX_PARTS.get(fields[0]) == fields[1]:
             real, imaginary = (array[field] for field in array.dtype.names or ())
             array = real + 1j * imaginary
         if array.dtype.kind not in "biufc":

@@ -71,6 +71,8 @@ class Iterative(nn.Module, Generic[State]):
         self, Y: Tensor, Phi: Tensor, iterations: int | None = None, surface: Grid | None = None
     ) -> Channels:
         """Estimate from complex Y (..., L, M, K) and Phi (L, N) at a fixed depth."""
+        if not (isinstance(Y, Tensor) and isinstance(Phi, Tensor)):
+            raise ValueError("A network takes torch tensors; uu.estimate takes NumPy arrays too.")
         if not Y.is_complex() or Y.ndim < 3 or Phi.ndim != 2 or Y.shape[-3] != len(Phi):
             raise ValueError(
                 f"Y must be complex (..., L, M, K) and Phi (L, N), not {Y.dtype} "

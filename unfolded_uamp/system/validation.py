@@ -20,7 +20,8 @@ def check_number(name: str, value: Any, least: float = -math.inf, most: float = 
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    if value not in list(choices):
+    is_array = len(getattr(value, "shape", ())) > 0
+    if is_array or value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}; not {value!r}.")
 
 
