@@ -6,7 +6,7 @@ defaults:
 
 threads: 1
 trainer: {max_steps: 2500}
-optimizer: {earlier_weight: 0.1, extra_layers: 2, step_size_rate: 0.006}
+optimizer: {earlier_weight: 0.1, extra_layers: 2, step_size_rate: 0.005, network_rate: 0.002}
 every: {validate: 250, figures: 1250}
 data:
   batch_size: 1
@@ -15,6 +15,6 @@ data:
     N: [16, 64]
     M: [12, 64]
     K: [8, 64]
-    pilot_share: [0.25, 1.0]
+    pilot_share: [0.15, 1.0]
     snr_db: [0, 36]
     phases: [dft, spread_dft, binary, binary, random]

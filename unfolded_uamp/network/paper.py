@@ -4,19 +4,22 @@ Comments name the algorithm's steps. docs/method.md lists where this reading dep
 text. Messages are kept as precisions, which stay finite for M = 1 or K = 1 under a flat prior.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.network.iterative import Unfolded, constants
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.steps import StepSizes
+from unfolded_uamp.network.solve import SMALL_SURFACE
+from unfolded_uamp.network.steps import StepController, StepSizes
 from unfolded_uamp.system.signal import mix
-from unfolded_uamp.system.tensors import TINY, abs2, fixed_normal
+from unfolded_uamp.system.tensors import TINY, abs2, energy, fixed_normal
 from unfolded_uamp.system.validation import check_choice, check_count
 
 PRIOR_PRECISIONS = {"gaussian": 1.0, "flat": 0.0}
+FEATURES = 10
 
 
 class PaperState(NamedTuple):
@@ -31,7 +34,7 @@ class PaperState(NamedTuple):
 
 
 class PaperSteps(NamedTuple):
-    """Each is (1, 1, 1, 1). Untrained, the three dampings are 0 and the others 1."""
+    """Each is (B, 1, 1, 1). Untrained, the three dampings are 0 and the others 1."""
 
     p_variance: Tensor
     q_variance: Tensor
@@ -79,15 +82,17 @@ def combine(q: Message, g: Message, h: Message) -> tuple[Tensor, Tensor]:
 class PaperLayer(nn.Module):
     """One iteration, with an optional learnable damping, Onsager weight and variance scales."""
 
-    def __init__(self, prior: str = "gaussian", learnable: bool = True) -> None:
+    def __init__(self, prior: str = "gaussian", learnable: tuple[str, ...] = ()) -> None:
         super().__init__()
         check_choice("prior", prior, PRIOR_PRECISIONS)
         self.prior_precision = PRIOR_PRECISIONS[prior]
-        self.step_sizes = StepSizes(SCALES, SHIFTS, PaperSteps._fields if learnable else ())
+        self.step_sizes = StepSizes(SCALES, SHIFTS, learnable)
 
-    def forward(self, state: PaperState, problem: Problem) -> PaperState:
+    def forward(
+        self, state: PaperState, problem: Problem, correction: Tensor | None = None
+    ) -> PaperState:
         _, Psi, psi = problem.pilots.transform
-        steps = PaperSteps(*(s[..., None, None] for s in self.step_sizes(None, psi)))
+        steps = PaperSteps(*(s[..., None, None] for s in self.step_sizes(correction, psi)))
         noise = steps.noise * state.next_noise_variance[..., None, None]
 
         # Steps 2 and 3, on (B, P, M, K).
@@ -126,18 +131,28 @@ class PaperLayer(nn.Module):
 
 
 class PaperNetwork(Unfolded[PaperState]):
-    """`depth` paper layers. Past them it goes on with Algorithm 1 itself."""
+    """`depth` paper layers. Past them a tail layer repeats, which can learn only to damp.
+
+    `hidden` is the width of the step controller; 0 leaves it out.
+    """
 
     least_iterations = 10  # early on it can pause while a few elements are still near zero
 
-    def __init__(self, depth: int = 10, prior: str = "gaussian", learnable: bool = True) -> None:
+    def __init__(
+        self, depth: int = 10, prior: str = "gaussian", hidden: int = 32, learnable: bool = True
+    ) -> None:
         super().__init__()
         check_count("model.depth", depth)
+        check_count("model.hidden", hidden, 0)
         self.architecture = {"kind": "paper", "depth": depth, "prior": prior}
-        self.architecture["learnable"] = learnable
+        self.architecture |= {"hidden": hidden, "learnable": learnable}
         self.depth = depth
-        self.layers = nn.ModuleList(PaperLayer(prior, learnable) for _ in range(depth))
-        self.layers.append(PaperLayer(prior, learnable=False))
+        names = PaperSteps._fields if learnable else ()
+        self.layers = nn.ModuleList(PaperLayer(prior, names) for _ in range(depth))
+        self.layers.append(PaperLayer(prior, SHIFTS if learnable else ()))
+        self.controller = None
+        if learnable and hidden:
+            self.controller = StepController(FEATURES, hidden, len(names))
 
     def start(self, problem: Problem, initial_h: Tensor | None = None) -> PaperState:
         N, M, K, _ = problem.sizes
@@ -156,9 +171,26 @@ class PaperNetwork(Unfolded[PaperState]):
             mu=torch.zeros_like(problem.R),
         )
 
+    def _correction(self, state: PaperState, problem: Problem, index: int) -> Tensor | None:
+        if self.controller is None:
+            return None
+        N, M, K, L = problem.sizes
+        noise, psi = state.next_noise_variance.detach(), problem.pilots.transform.psi
+        logs = (math.log(x) / 2 for x in (N / L, M / 16, K / 16))
+        fixed = constants(noise, *logs, 2 / (1 + min(index, self.depth)))
+        # Like patterns, and one strong direction of Φ, are what makes the iteration unstable.
+        alike = problem.pilots.likeness.square().sum() / N if N <= SMALL_SURFACE else 0 * psi[0]
+        shape = torch.stack([alike + 1e-2, psi.max() / psi.mean()]).expand(len(noise), 2)
+        power = (energy(state.g) * energy(state.h)).mean(1, keepdim=True) / (M * K)
+        ratios = torch.cat([shape, power + 1e-2, noise / state.noise_variance], 1).detach()
+        variances = torch.cat([state.s_variance.mean((2, 3)), noise], 1).detach()
+        return self.controller(torch.cat([fixed, ratios.log() / 2, variances.log() / 3 + 1], 1))
+
     def step(self, state: PaperState, problem: Problem, index: int) -> PaperState:
-        return self.layers[min(index, self.depth)](state, problem)
+        layer = self.layers[min(index, self.depth)]
+        return layer(state, problem, self._correction(state, problem, index))
 
     def step_sizes(self, state: PaperState, problem: Problem, index: int) -> dict[str, Tensor]:
         sizes = self.layers[min(index, self.depth)].get_submodule("step_sizes")
-        return dict(zip(PaperSteps._fields, sizes(None, problem.scale), strict=True))
+        values = sizes(self._correction(state, problem, index), problem.scale)
+        return dict(zip(PaperSteps._fields, values, strict=True))
