@@ -127,6 +127,28 @@ def test_the_tail_is_safe_to_repeat():
     assert stopped < -16
 
 
+@pytest.mark.parametrize("method", ["unfolded", "block-uamp", "als"])
+def test_an_early_residual_is_not_taken_for_noise(method):
+    case = link(N=128, M=32, K=32, L=10, batch=(2,), snr_db=20 if method != "als" else 10)
+    result = uu.estimate(*tensors(case, torch.complex64), method=method)
+    assert nmse_db(result, case) < (-12 if method != "als" else -3)
+    assert float(result.noise_variance.max()) < 1.5 * case.noise
+
+
+def test_a_network_that_answers_zero_is_rescued_unless_there_is_only_noise():
+    network = build_network({"kind": "block", "depth": 3, "hidden": 0})
+    with torch.no_grad():
+        for layer in network.layers[:3]:
+            layer.step_sizes.raw[layer.step_sizes.names.index("g_prior")] = 15
+    case = link(N=24, M=12, K=12, L=6, batch=(3,))
+    case.Y[1] = normal(np.random.default_rng(1), 6, 12, 12)
+    result = uu.estimate(case.Y, case.Phi, checkpoint=network)
+    alone = uu.estimate(case.Y, case.Phi, checkpoint=network, iterations=8, tolerance=0)
+    assert abs(alone.cascaded()).max() < 1e-2 and abs(result.cascaded()[1]).max() < 1e-2
+    error = abs(result.cascaded() - cascade(case))[::2] ** 2
+    assert db(error) < -12
+
+
 def test_a_layer_has_the_gradient_of_its_finite_differences():
     problem, network = pose(link(N=4, M=3, K=2, L=4)), build_network({"kind": "block", "hidden": 0})
     *_, state = network.unroll(problem, 2)

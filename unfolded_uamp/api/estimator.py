@@ -20,10 +20,10 @@ from unfolded_uamp.api.arrays import (
 )
 from unfolded_uamp.api.front_end import FrontEnd
 from unfolded_uamp.api.networks import Checkpoint, choose, on_device, shared_network
+from unfolded_uamp.api.rescue import converge_or_rescue
 from unfolded_uamp.api.result import Estimate
 from unfolded_uamp.api.selection import with_fallback
 from unfolded_uamp.baselines.least_squares import check_invertible, factorise, least_squares
-from unfolded_uamp.network.converge import converge
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.system.validation import check_choice, check_count, check_grid, check_number
 
@@ -125,7 +125,7 @@ class Estimator:
             solver = on_device(self._solver, Y.device)
             start = None if initial_H is None else front.as_received(initial_H)
             problem = solver.orient(problem) if start is None else problem
-            outcome, depth = converge(solver, problem, *limits, start), solver.depth
+            outcome, depth = converge_or_rescue(solver, problem, *limits, start), solver.depth
 
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
         if mean_block is not None:

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.converge import Outcome, converge, select_trials
+from unfolded_uamp.api.rescue import converge_or_rescue
+from unfolded_uamp.network.converge import Outcome, converge, replace_trials, select_trials
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.system.tensors import energy
@@ -26,7 +27,7 @@ def _plain(
     network: Iterative[Any], problem: Problem, iterations: int | None, tolerance: float | None
 ) -> Outcome:
     oriented = network.orient(problem)
-    outcome = converge(network, oriented, iterations, tolerance)
+    outcome = converge_or_rescue(network, oriented, iterations, tolerance)
     return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome
 
 
@@ -55,11 +56,6 @@ def _directivity(problem: Problem, noise_variance: Tensor) -> Tensor:
     return statistic / (M * ((1 - noise_variance).square() * signal + 1 / (L * K)))
 
 
-def _replace(outcome: Outcome, trials: Tensor, other: Outcome) -> Outcome:
-    parts = zip(outcome, other, strict=True)
-    return Outcome(*(old.index_put((trials,), new.to(old.dtype)) for old, new in parts))
-
-
 def with_fallback(
     beamspace: Iterative[Any],
     plain: Iterative[Any],
@@ -73,13 +69,13 @@ def with_fallback(
     tried, sparse = (directivity > WHITE) | (problem.sizes[1] < FEWEST_ANTENNAS), rich
     if tried.any():
         outcome = converge(beamspace, problem.select(tried), iterations, tolerance)
-        sparse = _replace(rich, tried, outcome)
+        sparse = replace_trials(rich, tried, outcome)
     clear = _is_better(sparse, rich, directivity, CLEAR_NOISE_MARGIN) & (
         _fitted(sparse) < CLEAR_SAVING * problem.load
     )
     unfinished = ~(clear | rich.converged)
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
         outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
-        rich = _replace(rich, unfinished, outcome)
+        rich = replace_trials(rich, unfinished, outcome)
     used = clear | (tried & _is_better(sparse, rich, directivity, NOISE_MARGIN))
-    return _replace(rich, used, select_trials(sparse, used)), used
+    return replace_trials(rich, used, select_trials(sparse, used)), used

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.block import LEAST_SIGNAL, MOST_FITTED
 from unfolded_uamp.network.iterative import Iterative
+from unfolded_uamp.network.noise import INITIAL_NOISE, LEAST_SIGNAL, noise_step
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.solve import solve_gram
 from unfolded_uamp.network.start import spectral_start
 from unfolded_uamp.system.signal import contract
 from unfolded_uamp.system.tensors import TINY, energy, fixed_normal, real_inner, unit_rows
 from unfolded_uamp.system.validation import check_choice, check_number
-
-INITIAL_NOISE = 0.1
 
 
 class AlternatingState(NamedTuple):
@@ -57,11 +55,13 @@ class Alternating(Iterative[AlternatingState]):
         return (1 - state.noise_variance).clamp_min(LEAST_SIGNAL).rsqrt()
 
     @staticmethod
-    def estimate_noise(problem: Problem, matched: Tensor, h: Tensor, ridge: Tensor) -> Tensor:
+    def estimate_noise(
+        problem: Problem, noise: Tensor, matched: Tensor, h: Tensor, ridge: Tensor
+    ) -> Tensor:
         """(B, 1) from the residual of an h that solves its ridge system, per degree of freedom."""
         explained = real_inner(h, matched + ridge.unsqueeze(-1) * h, 2) / problem.Y[0].numel()
         residual = (1 - explained.unsqueeze(-1)).clamp_min(problem.rounding)
-        return (residual / (1 - min(problem.load, MOST_FITTED))).clamp_max(1)
+        return noise_step(noise, residual, problem.load)
 
 
 class ALS(Alternating):
@@ -88,6 +88,7 @@ class ALS(Alternating):
         ridge, matched = guard * energy(g) + prior, contract(problem.Q.mT, g)
         h = solve_gram(pilots, g, ridge, matched)
 
-        if self.known_noise is not None:
-            return AlternatingState(g, h, state.noise_variance)
-        return AlternatingState(g, h, self.estimate_noise(problem, matched, h, ridge))
+        noise = state.noise_variance
+        if self.known_noise is None:
+            noise = self.estimate_noise(problem, noise, matched, h, ridge)
+        return AlternatingState(g, h, noise)

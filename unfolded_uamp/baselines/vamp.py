@@ -47,7 +47,8 @@ class VAMP(Alternating):
         matched = contract(problem.Q.mT, g)
         h, ridge = vamp(normal_matrix(pilots, g), matched, noise, prior)
         if self.known_noise is None:
-            noise = self.estimate_noise(problem, matched, h, ridge)
+            # From 1 the estimate rises in one jump. In smaller steps, VAMP fits strong noise.
+            noise = self.estimate_noise(problem, torch.ones_like(noise), matched, h, ridge)
         # EM leaves the split of scale between g and h free to drift, so fix it.
         balance = ((energy(g, 2) * h.shape[2] + TINY) / (energy(h, 2) * g.shape[2] + TINY)) ** 0.25
         return AlternatingState(g / balance[:, None, None], h * balance[:, None, None], noise)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_uamp.network.block import INITIAL_NOISE, MOST_FITTED
 from unfolded_uamp.network.iterative import Unfolded, constants
+from unfolded_uamp.network.noise import INITIAL_NOISE, MOST_FITTED
 from unfolded_uamp.network.posterior import observe, structured_posterior, white_posterior
 from unfolded_uamp.network.priors import BeamspacePrior, Context, Prior
 from unfolded_uamp.network.problem import Problem

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from unfolded_uamp.network.factor import Update, unmix, update_factor
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.network.noise import INITIAL_NOISE, LEAST_SIGNAL, MOST_FITTED, noise_step
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.scalars import (
     Scalar,
@@ -28,11 +29,6 @@ from unfolded_uamp.network.steps import StepController, StepSizes
 from unfolded_uamp.system.tensors import TINY, energy, real_inner, row_energy, unit_rows
 from unfolded_uamp.system.validation import check_count
 
-INITIAL_NOISE = 0.1
-LEAST_SIGNAL = 0.02
-"""The prior keeps this share of the received power, so that an estimate can recover from zero."""
-MOST_FITTED = 0.9
-"""The noise estimate assumes that the fit absorbed at most this share of the noise."""
 UNMIXING_SLACK = 0.03
 """Limits the unmixing of two elements with nearly one pattern."""
 SIGNIFICANCE = 3.0
@@ -91,7 +87,7 @@ def update_noise(problem: Problem, state: BlockState, residual: Scalar, learnt: 
     # UAMP's own figure, ν_p / τ, is the larger one at low SNR, where the fit also chases noise.
     predicted = state.s_variance / (state.s_variance + state.noise)
     fitted = at_least(problem.load * learnt, at_most(predicted, problem.load))
-    return at_most(residual / (1 - at_most(fitted, MOST_FITTED)), 1)
+    return noise_step(state.noise, residual, fitted)
 
 
 def extrapolate(

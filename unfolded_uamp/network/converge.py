@@ -17,8 +17,16 @@ FASTEST_RATE, SLOWEST_RATE = 0.4, 0.99
 """Limits on the factor by which a plain sweep is taken to shrink the error that is left."""
 PRECISION = 0.02
 """A run stops once the error that is left to remove is this share of the statistical one."""
+NOISE_DRIFT = 0.05
+"""A run goes on while its noise estimate changes by more than this share."""
+QUICK_RUN = 4
+"""A run that needs n iterations is slow: its rate is taken to be at least 1 - QUICK_RUN / n."""
+POOR_NMSE = 0.1
+"""Trained layers learn to pause where the error is above this, so only the tail may stop there."""
 LEAST_SIGNAL = 0.01
 COLLAPSED_POWER = 1e-3
+CLEAR_SIGNAL_NOISE = 0.5
+"""A noise estimate below this shows that the capture holds a signal."""
 DIVERGED_NOISE = 2.0
 """No noise can be this much stronger than the whole capture."""
 DIVERGED_RESIDUAL = 1.25
@@ -41,6 +49,17 @@ def select_trials(state: Any, trials: Tensor) -> Any:
     return type(state)(*(part[trials] for part in state))
 
 
+def replace_trials(outcome: Outcome, trials: Tensor, other: Outcome) -> Outcome:
+    parts = zip(outcome, other, strict=True)
+    return Outcome(*(old.index_put((trials,), new.to(old.dtype)) for old, new in parts))
+
+
+def is_zero(state: Factors | Outcome, problem: Problem) -> Tensor:
+    """(B,) whether the estimate has fallen to zero, though the capture is not all zeros."""
+    N, M, K, _ = problem.sizes
+    return (cascaded_energy(state.g, state.h) < COLLAPSED_POWER * N * M * K) & (problem.scale > 0)
+
+
 def _rate_limits(method: Iterative[Any], problem: Problem) -> tuple[float, float]:
     """Two elements with like patterns separate slowly, by changes too small to show their rate."""
     likeness = float(problem.pilots.likeness.max()) if problem.pilots.N <= SMALL_SURFACE else 0
@@ -52,6 +71,7 @@ def _settled(
     change: Tensor,
     last_change: Tensor,
     state: Factors,
+    older: Factors,
     problem: Problem,
     rates: tuple[float, float],
 ) -> Tensor:
@@ -62,15 +82,14 @@ def _settled(
     remaining = change * (rate / (1 - rate)).square()
     # The bound for orthogonal patterns, which no other Φ of the same power beats.
     statistical = torch.minimum(noise * problem.load, (1 - noise).clamp(LEAST_SIGNAL, 0.1))
-    return (remaining <= PRECISION * statistical) | (change <= NEGLIGIBLE_CHANGE)
+    steady = (noise - older.noise_variance[:, 0]).abs() <= NOISE_DRIFT * noise
+    return (steady & (remaining <= PRECISION * statistical)) | (change <= NEGLIGIBLE_CHANGE)
 
 
 def _collapsed(state: Factors, problem: Problem, peak_noise: Tensor) -> Tensor:
     """An estimate that has fallen to zero hardly changes, yet it is right only in noise alone."""
-    N, M, K, _ = problem.sizes
-    is_zero = cascaded_energy(state.g, state.h) < COLLAPSED_POWER * N * M * K
-    has_signal = (state.noise_variance[:, 0] < 0.5) | (peak_noise > DIVERGED_NOISE)
-    return is_zero & has_signal & (problem.scale > 0)
+    has_signal = (state.noise_variance[:, 0] < CLEAR_SIGNAL_NOISE) | (peak_noise > DIVERGED_NOISE)
+    return is_zero(state, problem) & has_signal
 
 
 def converge(
@@ -87,7 +106,7 @@ def converge(
     """
     N, M, K, _ = problem.sizes
     limit = iterations or method.max_iterations
-    rates = _rate_limits(method, problem) if tolerance is None else (0, 0)
+    fastest, slowest = _rate_limits(method, problem) if tolerance is None else (0, 0)
     state = method.start(problem, initial_h)
     trials = torch.arange(len(problem.Y), device=problem.Y.device)
     change = peak_noise = torch.zeros_like(problem.scale)
@@ -105,9 +124,13 @@ def converge(
         if tolerance:
             converged = change < tolerance / (N * M * K) * cascaded_energy(state.g, state.h)
         elif tolerance is None and count >= method.least_iterations:
-            converged = _settled(change, last_change, state, problem, rates)
+            rates = min(max(fastest, 1 - QUICK_RUN / count), slowest), slowest
+            converged = _settled(change, last_change, state, older, problem, rates)
             if converged.any():
                 converged &= ~_collapsed(state, problem, peak_noise)
+                if count <= method.depth + 1 and problem.load < 1:
+                    error = state.noise_variance[:, 0] * (problem.load / (1 - problem.load))
+                    converged &= (error < POOR_NMSE) | (problem.scale == 0)
         else:
             converged = torch.zeros_like(broken)
         done = converged | broken if count < limit else torch.ones_like(broken)
