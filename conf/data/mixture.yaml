@@ -10,5 +10,5 @@ mixture:
   phases: [dft, spread_dft, binary, random]
   channels: null  # a list of channel settings; null takes `channel`
   max_load: 0.8
-  min_L: 4
+  size_draws: 1
   linear_share: 0.0

@@ -14,6 +14,8 @@ from unfolded_uamp.system.signal import unknowns
 from unfolded_uamp.system.simulation import Draw, System, generator
 from unfolded_uamp.system.validation import check_choice, check_count, check_number, check_range
 
+FEWEST_CONFIGURATIONS = 4
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -29,14 +31,15 @@ class Mixture:
     channels: Sequence[ChannelModel] = (Rayleigh(),)
     max_load: float | None = 0.8
     """L is raised until there are at most this many unknowns per observation."""
-    min_L: int = 4
+    size_draws: int = 1
+    """Each size is the largest of this many draws; above 1, large systems come more often."""
     linear_share: float = 0.0
     """How often the surface is a single row."""
 
     def __post_init__(self) -> None:
         for name in "NMK":
             check_range(f"data.mixture.{name}", getattr(self, name), 1)
-        check_count("data.mixture.min_L", self.min_L)
+        check_count("data.mixture.size_draws", self.size_draws)
         check_range("data.mixture.pilot_share", self.pilot_share, 1e-3)
         check_range("data.mixture.snr_db", self.snr_db)
         check_number("data.mixture.linear_share", self.linear_share, 0, 1)
@@ -51,13 +54,16 @@ class Mixture:
         def log_uniform(limits: Sequence[float]) -> float:
             return float(np.exp(rng.uniform(*np.log(limits))))
 
-        N, M, K = (round(log_uniform(limits)) for limits in (self.N, self.M, self.K))
+        N, M, K = (
+            round(max(log_uniform(limits) for _ in range(self.size_draws)))
+            for limits in (self.N, self.M, self.K)
+        )
         rows = 1
         if rng.random() >= self.linear_share:
             rows = max(1, round(math.sqrt(N) * log_uniform((0.6, 1.0))))
             fits = self.N[0] <= N // rows * rows
             N, rows = (N // rows * rows, rows) if fits else (N, 1)
-        L = max(round(N * log_uniform(self.pilot_share)), self.min_L)
+        L = max(round(N * log_uniform(self.pilot_share)), FEWEST_CONFIGURATIONS)
         if self.max_load is not None:
             L = max(L, math.ceil(unknowns(N, M, K) / (M * K * self.max_load)))
         return System(
