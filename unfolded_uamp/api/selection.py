@@ -19,6 +19,8 @@ WHITE, DIRECTIVE = 1.5, 5.0
 """Below the first directivity the prior is skipped; above the second it is favoured."""
 NOISE_MARGIN, CLEAR_NOISE_MARGIN = 1.6, 4.0
 """Favoured, its noise estimate may be this much higher, because the plain network then overfits."""
+MARGIN_PER_LOAD = 3.0
+"""With many unknowns per observation it overfits more, and the first margin grows."""
 FEWEST_ANTENNAS = 4
 """With fewer, their covariance says too little to skip the prior."""
 
@@ -77,5 +79,6 @@ def with_fallback(
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
         outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
         rich = replace_trials(rich, unfinished, outcome)
-    used = clear | (tried & _is_better(sparse, rich, directivity, NOISE_MARGIN))
+    margin = max(NOISE_MARGIN, MARGIN_PER_LOAD * min(problem.load, 1))
+    used = clear | (tried & _is_better(sparse, rich, directivity, margin))
     return replace_trials(rich, used, select_trials(sparse, used)), used
