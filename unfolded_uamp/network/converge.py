@@ -92,6 +92,12 @@ def _collapsed(state: Factors, problem: Problem, peak_noise: Tensor) -> Tensor:
     return is_zero(state, problem) & has_signal
 
 
+def _poor(state: Factors, problem: Problem) -> Tensor:
+    """Whether the noise predicts an NMSE of `POOR_NMSE` or more. That needs a load below 1."""
+    error_per_noise = problem.load / (1 - problem.load) if problem.load < 1 else 0
+    return (state.noise_variance[:, 0] * error_per_noise >= POOR_NMSE) & (problem.scale > 0)
+
+
 def converge(
     method: Iterative[Any],
     problem: Problem,
@@ -128,9 +134,8 @@ def converge(
             converged = _settled(change, last_change, state, older, problem, rates)
             if converged.any():
                 converged &= ~_collapsed(state, problem, peak_noise)
-                if count <= method.depth + 1 and problem.load < 1:
-                    error = state.noise_variance[:, 0] * (problem.load / (1 - problem.load))
-                    converged &= (error < POOR_NMSE) | (problem.scale == 0)
+                if count <= method.depth + 1:
+                    converged &= ~_poor(state, problem)
         else:
             converged = torch.zeros_like(broken)
         done = converged | broken if count < limit else torch.ones_like(broken)

@@ -14,8 +14,9 @@ from unfolded_uamp.network.iterative import Unfolded, constants
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.solve import SMALL_SURFACE
 from unfolded_uamp.network.steps import StepController, StepSizes
+from unfolded_uamp.system.metrics import cascaded_energy
 from unfolded_uamp.system.signal import mix
-from unfolded_uamp.system.tensors import TINY, abs2, energy, fixed_normal
+from unfolded_uamp.system.tensors import TINY, abs2, fixed_normal
 from unfolded_uamp.system.validation import check_choice, check_count
 
 PRIOR_PRECISIONS = {"gaussian": 1.0, "flat": 0.0}
@@ -181,7 +182,7 @@ class PaperNetwork(Unfolded[PaperState]):
         # Like patterns, and one strong direction of Φ, are what makes the iteration unstable.
         alike = problem.pilots.likeness.square().sum() / N if N <= SMALL_SURFACE else 0 * psi[0]
         shape = torch.stack([alike + 1e-2, psi.max() / psi.mean()]).expand(len(noise), 2)
-        power = (energy(state.g) * energy(state.h)).mean(1, keepdim=True) / (M * K)
+        power = cascaded_energy(state.g, state.h).unsqueeze(-1) / (N * M * K)
         ratios = torch.cat([shape, power + 1e-2, noise / state.noise_variance], 1).detach()
         variances = torch.cat([state.s_variance.mean((2, 3)), noise], 1).detach()
         return self.controller(torch.cat([fixed, ratios.log() / 2, variances.log() / 3 + 1], 1))
