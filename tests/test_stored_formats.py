@@ -20,6 +20,18 @@ def test_a_format_1_checkpoint_gives_the_same_outputs(kind):
     np.testing.assert_allclose(cascade(output), stored[kind], atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["block", "paper", "beamspace"])
+def test_on_short_pilots_every_step_of_a_format_1_checkpoint_shows(kind):
+    """Written by commit abddbe5. Far from convergence, a change to any step moves the output."""
+    stored = np.load(FIXTURES / "format_1_short.npz")
+    network = uu.load(FIXTURES / f"format_1_short_{kind}.ckpt").double()
+    with torch.no_grad():
+        output = network(torch.tensor(stored["Y"]), torch.tensor(stored["Phi"]), 7, (4, 6))
+    wanted = np.einsum("bmn,bnk->bnmk", stored[f"{kind}_G"], stored[f"{kind}_H"])
+    np.testing.assert_allclose(cascade(output), wanted, atol=1e-6)
+    np.testing.assert_allclose(output.noise_variance, stored[f"{kind}_noise"], rtol=1e-6)
+
+
 def test_a_format_1_run_resumes(tmp_path, command):
     (tmp_path / "checkpoints").mkdir()
     (tmp_path / "checkpoints/last.ckpt").write_bytes(
