@@ -17,7 +17,7 @@ run: $(READY)
 	@echo "See the training with: $(BIN)/tensorboard --logdir $(RUN)/train"
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -10,10 +10,10 @@ import torch
 import unfolded_uamp as uu
 from benchmarks.latency import nmse
 from benchmarks.measure import machine, peak_mb, print_table, resident_mb, seconds
-from unfolded_uamp.api.networks import shared_network
 from unfolded_uamp.bounds.crlb import unit_noise_bound
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.network.solve import prefers_gram
+from unfolded_uamp.solver.networks import shared_network
 from unfolded_uamp.system.channels import Geometric, Rayleigh
 from unfolded_uamp.system.metrics import decibels
 from unfolded_uamp.system.simulation import Draw, System, generator

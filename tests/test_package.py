@@ -1,6 +1,7 @@
 """The package as users install it: outside the checkout, from a wheel, an sdist or git."""
 
 import ast
+import pkgutil
 import shutil
 import subprocess
 import sys
@@ -8,8 +9,9 @@ import sys
 import pytest
 from support import ENV, ROOT, python
 
-LEVELS = [["system"], ["network"], ["baselines", "bounds"], ["files"], ["api"]]
-LEVELS += [["training", "evaluation"], ["cli"]]
+LEVELS = [["version"], ["system"], ["network"], ["baselines", "bounds"], ["files"], ["solver"]]
+LEVELS += [["api"], ["training", "evaluation"], ["cli"]]
+PACKAGE = ROOT / "unfolded_uamp"
 
 
 def source(kind, folder):
@@ -59,10 +61,47 @@ def test_the_installed_commands_work(tmp_path, kind):
     assert "N = 5" in installed(tool, "estimate", "a.mat", "-o", "b.mat")
 
 
+def imports(path):
+    """What a file imports from the package, each as its parts below the top level."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        yield from (n.split(".")[1:] for n in names if n.split(".")[0] == "unfolded_uamp")
+
+
 def test_imports_go_one_way():
     level = {name: index for index, names in enumerate(LEVELS) for name in names}
-    for path in ROOT.glob("unfolded_uamp/*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("unfolded_uamp."):
-                target, own = node.module.split(".")[1], path.parent.name
-                assert target == own or level[target] < level[own], f"{path} imports {node.module}"
+    for path in PACKAGE.glob("*/**/*.py"):
+        own = path.relative_to(PACKAGE).parts[0]
+        for parts in imports(path):
+            assert parts and parts[0] in level, f"{path} imports the top level"
+            assert parts[0] == own or level[parts[0]] < level[own], f"{path} imports {parts}"
+
+
+def test_only_the_catalogue_imports_a_family_from_outside_it():
+    families = {path.parent.name for path in PACKAGE.glob("network/*/layer.py")}
+    assert len(families) >= 3
+    for path in PACKAGE.glob("network/**/*.py"):
+        used = {parts[1] for parts in imports(path) if parts[0] == "network"} & families
+        assert used <= {path.parent.name} or path.name == "catalogue.py", f"{path} imports {used}"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "api.networks.WITH_OPTIONS",
+        "cli.build.SYNTHETIC",
+        "evaluation.plots.STYLES",
+        "network.beamspace.BeamspaceNetwork",
+        "network.block.BlockNetwork",
+        "network.catalogue.NETWORKS",
+        "network.paper.PaperNetwork",
+        "network.priors.BeamspacePrior",
+        "system.channels.Geometric",
+        "system.phases.PHASES",
+    ],
+)
+def test_a_path_that_released_configs_or_docs_can_name_still_works(name):
+    assert pkgutil.resolve_name(f"unfolded_uamp.{name}")

@@ -7,6 +7,8 @@ that the command line can answer `--help` without torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfolded_uamp.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from unfolded_uamp.api.bound import Bound, crlb
     from unfolded_uamp.api.diagnosis import EstimationWarning
@@ -16,7 +18,6 @@ if TYPE_CHECKING:
     from unfolded_uamp.api.result import Estimate
     from unfolded_uamp.network.priors import Prior
 
-__version__ = "0.1.0"
 __all__ = [
     "Bound",
     "Estimate",

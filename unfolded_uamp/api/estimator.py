@@ -19,12 +19,11 @@ from unfolded_uamp.api.arrays import (
     to_tensor,
 )
 from unfolded_uamp.api.front_end import FrontEnd
-from unfolded_uamp.api.networks import Checkpoint, choose, on_device, shared_network
-from unfolded_uamp.api.rescue import converge_or_rescue
+from unfolded_uamp.api.networks import Checkpoint, choose
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.api.selection import with_fallback
-from unfolded_uamp.baselines.least_squares import check_invertible, factorise, least_squares
+from unfolded_uamp.baselines.least_squares import check_invertible
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.solve import Plan, solve
 from unfolded_uamp.system.validation import check_choice, check_count, check_grid, check_number
 
 CHUNK_BYTES = 2**23
@@ -62,17 +61,16 @@ class Estimator:
             check_count("iterations", iterations)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0)
-        self._method, self._direct_link = method, direct_link
-        self._iterations, self._tolerance = iterations, tolerance
-        self._solver = choose(method, checkpoint, surface is not None, options)
+        solver = choose(method, checkpoint, surface is not None, options)
+        self._plan, self._direct_link = Plan(method, solver, iterations, tolerance), direct_link
         self._front_ends: dict[tuple[torch.dtype, torch.device], FrontEnd] = {}
 
     def _front_end(self, dtype: torch.dtype, device: torch.device) -> FrontEnd:
         if (dtype, device) not in self._front_ends:
             X = None if self._X is None else to_tensor(self._X, dtype, device)
             front = FrontEnd(to_tensor(self._Phi, dtype, device), X, self._direct_link)
-            if self._solver is None:
-                check_invertible(front.pilots, self._method)
+            if self._plan.solver is None:
+                check_invertible(front.pilots, self._plan.method)
             self._front_ends[dtype, device] = front
         return self._front_ends[dtype, device]
 
@@ -94,7 +92,7 @@ class Estimator:
                 )
         if initial_H is None:
             return Y, None
-        if self._solver is None or self._surface is not None:
+        if self._plan.solver is None or self._surface is not None:
             raise ValueError("ls, krf and the beamspace prior take no initial_H; leave it out.")
         H = accept("initial_H", initial_H, "(..., N, K)", 2)
         H = to_tensor(H, precision_of(Y), device_of(Y))
@@ -102,45 +100,30 @@ class Estimator:
             raise ValueError(f"initial_H must be (..., {N}, {K}) with no row of zeros.")
         return Y, broadcast("initial_H", H, (*Y.shape[:-3], N, K)).reshape(-1, N, K)
 
-    def _solve(self, front: FrontEnd, Y: Tensor, initial_H: Tensor | None) -> dict[str, Tensor]:
-        """The fields of an `Estimate` for one chunk (B, L, M, T), and which captures are silent."""
+    def _solve(self, front: FrontEnd, Y: Tensor, initial_H: Tensor | None) -> Estimate:
+        """The estimate of one chunk (B, L, M, T)."""
         Y, mean_block = front.reduce(Y)
         problem = Problem.build(Y, front.pilots, self._surface)
-        limits = self._iterations, self._tolerance
-        used_prior = torch.zeros_like(problem.scale, dtype=torch.bool)
-        depth: Tensor | int = 0
-        fields = {}
-        if self._solver is None:
-            cascaded = least_squares(problem)
-            outcome = factorise(problem, cascaded)
-            if self._method == "ls":
-                scale = (problem.scale / front.pilots.scale)[:, None, None, None]
-                fields["_unfactored"] = front.per_user(cascaded * scale)
-        elif self._surface is not None:
-            solver = on_device(self._solver, Y.device)
-            plain = on_device(shared_network("block", self._method == "unfolded"), Y.device)
-            outcome, used_prior = with_fallback(solver, plain, problem, *limits)
-            depth = torch.where(used_prior, solver.depth, plain.depth)
-        else:
-            solver = on_device(self._solver, Y.device)
-            start = None if initial_H is None else front.as_received(initial_H)
-            problem = solver.orient(problem) if start is None else problem
-            outcome, depth = converge_or_rescue(solver, problem, *limits, start), solver.depth
+        start = None if initial_H is None else front.as_received(initial_H)
+        outcome, past_trained_depth, used_prior, unfactored = solve(problem, self._plan, start)
 
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
-        if mean_block is not None:
-            fields["direct"] = front.per_user(front.direct(mean_block, G, H))
-        return fields | {
-            "G": G,
-            "H": front.per_user(H),
-            "noise_variance": noise_variance,
-            "iterations": outcome.iterations,
-            "converged": outcome.converged,
-            "diverged": outcome.diverged,
-            "past_trained_depth": (outcome.iterations > depth) & (self._method == "unfolded"),
-            "used_prior": used_prior,
-            "silent": problem.scale == 0,
-        }
+        if unfactored is not None:
+            scale = (problem.scale / front.pilots.scale)[:, None, None, None]
+            unfactored = front.per_user(unfactored * scale)
+        return Estimate(
+            G=G,
+            H=front.per_user(H),
+            noise_variance=noise_variance,
+            iterations=outcome.iterations,
+            converged=outcome.converged,
+            diverged=outcome.diverged,
+            past_trained_depth=past_trained_depth,
+            used_prior=used_prior,
+            direct=None if mean_block is None else front.per_user(front.direct(mean_block, G, H)),
+            _unfactored=unfactored,
+            _silent=problem.scale == 0,
+        )
 
     def _chunk(self, M: int, K: int, dtype: torch.dtype) -> int:
         L, N = self._Phi.shape
@@ -165,16 +148,18 @@ class Estimator:
             with torch.inference_mode():
                 start = None if initial_H is None else initial_H[chunk]
                 parts = self._solve(front, to_tensor(captures[chunk], dtype, device), start)
-            for name, part in parts.items():  # copied here, results are ordinary tensors again
+            for name, part in vars(parts).items():  # once copied, they are ordinary tensors again
+                if part is None:
+                    continue
                 if first == 0:
                     fields[name] = part.new_empty(count, *part.shape[1:])
                 fields[name][chunk] = part
             if progress is not None:
-                progress(len(part))
+                progress(len(parts.G))
 
-        stopped_by_user = self._iterations is not None or self._tolerance == 0
+        stopped_by_user = self._plan.iterations is not None or self._plan.tolerance == 0
         unsettled = ~(fields["converged"] | fields["diverged"]) & (not stopped_by_user)
-        _warn(diagnosis.outcome_doubts(fields.pop("silent"), fields["diverged"], unsettled))
+        _warn(diagnosis.outcome_doubts(fields.pop("_silent"), fields["diverged"], unsettled))
         return Estimate(**{k: to_kind(v.view(batch + v.shape[1:]), Y) for k, v in fields.items()})
 
     def __call__(

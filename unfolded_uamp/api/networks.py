@@ -1,6 +1,5 @@
 """Finding the solver behind `method`, `checkpoint`, `surface` and `options`."""
 
-import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -8,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from unfolded_uamp.baselines.als import ALS
@@ -18,6 +16,7 @@ from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Iterative, Unfolded
 from unfolded_uamp.network.priors import Prior
+from unfolded_uamp.solver.networks import shared_network
 from unfolded_uamp.system.validation import check_choice
 
 Checkpoint = str | PathLike[str] | nn.Module | None
@@ -36,13 +35,6 @@ def load(
     if not isinstance(path, str | PathLike):
         raise ValueError(f"A checkpoint is named by its path, not by {type(path).__name__}.")
     return load_network(path if isinstance(path, str) else Path(path), prior, max_size_mb)
-
-
-@functools.cache
-def shared_network(kind: str, trained: bool) -> Unfolded[Any]:
-    """Built once and shared, so callers must not change it."""
-    with torch.inference_mode(False):
-        return load_network(kind) if trained else build_network({"kind": kind, "learnable": False})
 
 
 def _algorithm_1(prior: str = "gaussian") -> Iterative[Any]:
@@ -94,9 +86,3 @@ def choose(
     if has_surface and not isinstance(network, BeamspaceNetwork):
         raise ValueError("This checkpoint has no prior; drop the surface or train model=beamspace.")
     return network
-
-
-def on_device(solver: Iterative[Any], device: torch.device) -> Iterative[Any]:
-    """`solver`, or a copy of it, with its weights on `device`."""
-    weight = next(solver.parameters(), None)
-    return solver if weight is None or weight.device == device else copy.deepcopy(solver).to(device)

@@ -31,6 +31,7 @@ class Estimate:
     direct: Array | None = None
     """(..., M, K) with `direct_link=True`."""
     _unfactored: Array | None = field(default=None, repr=False)
+    _silent: Array | None = field(default=None, repr=False)
 
     def cascaded(self) -> Array:
         """(..., N, M, K) with entries G[m, n] H[n, k]; for `ls`, the least-squares solution."""

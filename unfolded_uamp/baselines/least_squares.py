@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.converge import Outcome
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.signal import mix
 
@@ -26,8 +25,8 @@ def least_squares(problem: Problem) -> Tensor:
     return mix(Psi.mH / psi, problem.R)
 
 
-def factorise(problem: Problem, cascaded: Tensor) -> Outcome:
-    """The best rank-one fit to each element's M x K matrix."""
+def factorise(problem: Problem, cascaded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best rank-one fit g, h to each element's M x K matrix, and the noise variance (B,)."""
     U, values, Vh = torch.linalg.svd(cascaded, full_matrices=False)
     root = values[..., :1].sqrt()
     g, h = U[..., 0] * root, Vh[..., 0, :] * root
@@ -38,5 +37,4 @@ def factorise(problem: Problem, cascaded: Tensor) -> Outcome:
     amplification = (Psi.mH / psi).abs().square().sum(1)
     left = (values[..., 1:].square().sum(-1) / amplification).sum(-1) + problem.outside
     noise_variance = left / max(N * (M - 1) * (K - 1) + (L - N) * M * K, 1)
-    no = torch.zeros_like(left, dtype=torch.bool)
-    return Outcome(g, h, noise_variance, problem.residual(g, h), no.long(), ~no, no)
+    return g, h, noise_variance

@@ -4,8 +4,8 @@ import argparse
 import importlib
 import sys
 
-from unfolded_uamp import __version__
 from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.version import __version__
 
 COMMANDS = {
     "estimate": "estimate the channels from a file of received pilots",

@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any, NoReturn
 
-from unfolded_uamp import __version__
 from unfolded_uamp.cli.errors import fail
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB
+from unfolded_uamp.version import __version__
 
 
 class Parser(argparse.ArgumentParser):

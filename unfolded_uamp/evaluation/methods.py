@@ -8,10 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from unfolded_uamp.api.estimator import estimate
-from unfolded_uamp.api.networks import METHODS, choose, shared_network
+from unfolded_uamp.api.networks import METHODS, choose
 from unfolded_uamp.baselines.least_squares import NotApplicable
 from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.solver.networks import shared_network
 from unfolded_uamp.system.simulation import Draw
 from unfolded_uamp.system.validation import check_choice, check_count, check_number
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_uamp.files.formats import open_container
+from unfolded_uamp.files.container import open_container
 from unfolded_uamp.files.layout import Reading, arrange, choose_reading
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
 from unfolded_uamp.files.variables import Container

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_uamp.files.formats import open_container
+from unfolded_uamp.files.container import open_container
+from unfolded_uamp.files.formats.table import read_text
 from unfolded_uamp.files.layout import arrange
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, Budget, FileError, reading
-from unfolded_uamp.files.table import read_text
 from unfolded_uamp.system.channels import ChannelModel
 from unfolded_uamp.system.recorded import RayTraced, StoredChannels
 from unfolded_uamp.system.validation import check_choice

@@ -11,8 +11,8 @@ import torch
 from torch import nn
 
 from unfolded_uamp.files.atomic import atomic
+from unfolded_uamp.files.formats.torch_file import load_torch
 from unfolded_uamp.files.limits import Budget, FileError, reading
-from unfolded_uamp.files.torch_file import load_torch
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Unfolded
 

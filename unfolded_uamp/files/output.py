@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from unfolded_uamp.files.atomic import atomic
-from unfolded_uamp.files.formats import FORMAT_VERSION, VERSION_NAME
+from unfolded_uamp.files.container import FORMAT_VERSION, VERSION_NAME
 from unfolded_uamp.files.limits import FileError
 
 SUFFIXES = (".mat", ".npz", ".h5", ".pt")

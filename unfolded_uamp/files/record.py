@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from unfolded_uamp import __version__
 from unfolded_uamp.files.atomic import write_text
+from unfolded_uamp.version import __version__
 
 PACKAGES = ("torch", "numpy", "lightning", "hydra-core", "tensorboard", "scipy", "matplotlib")
 CONFIG = "config.yaml"

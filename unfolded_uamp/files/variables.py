@@ -9,6 +9,9 @@ import numpy as np
 
 from unfolded_uamp.files.limits import FileError, reading
 
+ONLY = "(array)"
+"""The name of the one array in a file that has no names."""
+
 COMPLEX_PARTS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
 
 

@@ -1,1 +1,1 @@
-"""The unfolded networks: their layers, starts, priors and step sizes."""
+"""What all layers share, and one folder per family of layers."""

@@ -1,5 +1,9 @@
 """The noise estimate that the layers and their peers share, for a capture of unit power."""
 
+from typing import overload
+
+from torch import Tensor
+
 from unfolded_uamp.network.scalars import Scalar, at_most
 
 INITIAL_NOISE = 0.1
@@ -9,6 +13,10 @@ MOST_FITTED = 0.9
 """The noise estimate assumes that the fit absorbed at most this share of the noise."""
 
 
+@overload
+def noise_step(noise: Tensor, residual: Tensor, fitted: Scalar) -> Tensor: ...
+@overload
+def noise_step(noise: Scalar, residual: Scalar, fitted: Scalar) -> Scalar: ...
 def noise_step(noise: Scalar, residual: Scalar, fitted: Scalar) -> Scalar:
     """Towards σ² = residual + fitted σ²: down in one jump, but up by one EM step.
 

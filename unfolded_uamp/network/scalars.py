@@ -7,13 +7,13 @@ layers are written once for both.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-Scalar = Any
-"""A (B, 1, 1) tensor or a float."""
+Scalar: TypeAlias = Tensor | float
+"""One number per trial. `per_trial` alone decides which of the two it is."""
 
 
 def as_floats(batch: Tensor) -> bool:

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_uamp.api.rescue import converge_or_rescue
-from unfolded_uamp.network.converge import Outcome, converge, replace_trials, select_trials
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.converge import converge
+from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
+from unfolded_uamp.solver.rescue import converge_or_rescue
 from unfolded_uamp.system.tensors import energy
 
 TRIAL_LAYERS = 8
@@ -23,14 +24,6 @@ MARGIN_PER_LOAD = 3.0
 """With many unknowns per observation it overfits more, and the first margin grows."""
 FEWEST_ANTENNAS = 4
 """With fewer, their covariance says too little to skip the prior."""
-
-
-def _plain(
-    network: Iterative[Any], problem: Problem, iterations: int | None, tolerance: float | None
-) -> Outcome:
-    oriented = network.orient(problem)
-    outcome = converge_or_rescue(network, oriented, iterations, tolerance)
-    return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome
 
 
 def _fitted(outcome: Outcome) -> Tensor:
@@ -66,7 +59,9 @@ def with_fallback(
     tolerance: float | None,
 ) -> tuple[Outcome, Tensor]:
     """The better outcome of each trial, and (B,) whether it is the beamspace one."""
-    rich = _plain(plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance)
+    rich = converge_or_rescue(
+        plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance
+    )
     directivity = _directivity(problem, rich.noise_variance)
     tried, sparse = (directivity > WHITE) | (problem.sizes[1] < FEWEST_ANTENNAS), rich
     if tried.any():
@@ -77,7 +72,7 @@ def with_fallback(
     )
     unfinished = ~(clear | rich.converged)
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
-        outcome = _plain(plain, problem.select(unfinished), iterations, tolerance)
+        outcome = converge_or_rescue(plain, problem.select(unfinished), iterations, tolerance)
         rich = replace_trials(rich, unfinished, outcome)
     margin = max(NOISE_MARGIN, MARGIN_PER_LOAD * min(problem.load, 1))
     used = clear | (tried & _is_better(sparse, rich, directivity, margin))

@@ -6,12 +6,12 @@ import torch
 from support import cascade, db, dft, link, nmse_db, normal, tensors
 
 import unfolded_uamp as uu
+from unfolded_uamp.network.block.factor import update_factor
 from unfolded_uamp.network.catalogue import build_network
-from unfolded_uamp.network.converge import converge
-from unfolded_uamp.network.factor import update_factor
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_matrix_free
 from unfolded_uamp.network.start import spectral_start
+from unfolded_uamp.solver.converge import converge
 
 
 def pose(case):

@@ -9,21 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_uamp.api.networks import on_device, shared_network
 from unfolded_uamp.network.block import BlockNetwork
-from unfolded_uamp.network.converge import (
-    CLEAR_SIGNAL_NOISE,
-    Outcome,
-    converge,
-    is_zero,
-    replace_trials,
-    select_trials,
-)
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.converge import converge
+from unfolded_uamp.solver.networks import on_device, shared_network
+from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
+from unfolded_uamp.solver.stopping import CLEAR_SIGNAL_NOISE, is_zero
 
 
-def converge_or_rescue(
+def _run(
     solver: Iterative[Any],
     problem: Problem,
     iterations: int | None,
@@ -49,3 +44,16 @@ def converge_or_rescue(
     found = (second.noise_variance < CLEAR_SIGNAL_NOISE) & ~second.diverged
     rescued = torch.zeros_like(lost).index_put((lost,), found)
     return replace_trials(outcome, rescued, select_trials(second, found))
+
+
+def converge_or_rescue(
+    solver: Iterative[Any],
+    problem: Problem,
+    iterations: int | None,
+    tolerance: float | None,
+    initial_h: Tensor | None = None,
+) -> Outcome:
+    """Solve in the orientation that the solver prefers, and answer in the problem's own."""
+    oriented = solver.orient(problem) if initial_h is None else problem
+    outcome = _run(solver, oriented, iterations, tolerance, initial_h)
+    return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome

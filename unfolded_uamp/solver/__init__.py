@@ -1,0 +1,1 @@
+"""Which networks run, when each stops, and which estimate is kept."""
