@@ -12,6 +12,7 @@ import torch
 from unfolded_uamp.files.capture import read_phi
 from unfolded_uamp.files.channels import RECORDED
 from unfolded_uamp.system import channels
+from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System
 from unfolded_uamp.system.validation import check_choice, check_count
 
@@ -22,6 +23,7 @@ SYNTHETIC: dict[str, Callable[..., channels.ChannelModel]] = {
     "rician": channels.Rician,
     "correlated": channels.Correlated,
     "geometric": channels.Geometric,
+    "multipath": Multipath,
     "unequal_users": channels.UnequalUsers,
 }
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_uamp.system.band import Band
 from unfolded_uamp.system.geometry import Grid
 from unfolded_uamp.system.signal import mix, reflect, unknowns
 from unfolded_uamp.system.tensors import TINY, abs2, energy
@@ -91,25 +92,31 @@ class Channels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """B captures at unit mean power. With `Pilots`' scaling, the channels have unit variance."""
+    """B captures at unit mean power. With `Pilots`' scaling, the channels have unit variance.
+
+    With a `band`, Y and the channels have an axis F after B, and only the path family reads it.
+    """
 
     Y: Tensor  # (B, L, M, K)
     scale: Tensor  # (B,) the root mean power that Y had
     pilots: Pilots
     surface: Grid | None = None
+    band: Band | None = None
     mirrored: bool = False
     """Whether antennas and users have changed places."""
     matrix_free: bool = False
     """Whether to solve as on a large surface. Training sets it, to meet that form at small cost."""
 
     @classmethod
-    def build(cls, Y: Tensor, pilots: Pilots, surface: Grid | None = None) -> "Problem":
-        return cls(*_to_unit_power(Y, 3), pilots, surface)
+    def build(
+        cls, Y: Tensor, pilots: Pilots, surface: Grid | None = None, band: Band | None = None
+    ) -> "Problem":
+        return cls(*_to_unit_power(Y, Y.ndim - 1), pilots, surface, band)
 
     @cached_property
     def sizes(self) -> tuple[int, int, int, int]:
         """N, M, K, L."""
-        _, L, M, K = self.Y.shape
+        L, M, K = self.Y.shape[-3:]
         return self.pilots.N, M, K, L
 
     @cached_property
@@ -166,6 +173,6 @@ class Problem:
             g, h = h, g
         silent = self.scale == 0  # kept out of the root, whose slope at zero is infinite
         root = ((self.scale + silent) / self.pilots.scale).sqrt() * ~silent
-        root = root[:, None, None]
+        root = root.view(-1, *[1] * (g.ndim - 1))
         G, H = (g.to(self.Y.dtype) * root).mT, h.to(self.Y.dtype) * root
         return Channels(G, H, noise_variance.to(root.dtype) * self.scale * self.scale)

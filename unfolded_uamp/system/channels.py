@@ -1,7 +1,8 @@
 """Synthetic channel models.
 
 A model is any callable `(link, rng) -> (G, H)` that draws one trial: G is (M, N), H is (N, K), and
-both have unit mean power, which is what `snr_db` assumes.
+both have unit mean power, which is what `snr_db` assumes. On a wideband link both may have a first
+axis of F subcarriers; without it, the channel is the same on all of them.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,9 @@ class Link(NamedTuple):
     antennas: Grid
     split: str
     """"train", "validation" or "test"."""
+    carrier_hz: float = 28e9
+    offsets_hz: np.ndarray | None = None
+    """(F,) the subcarriers of a wideband link."""
 
 
 Pair = tuple[np.ndarray, np.ndarray]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_uamp.system.band import Band
 from unfolded_uamp.system.channels import ChannelModel, Link, Rayleigh
 from unfolded_uamp.system.geometry import Grid, squarest
 from unfolded_uamp.system.phases import PHASES, quantise
@@ -19,7 +20,7 @@ SNR_CONVENTIONS = ("received", "paper")
 
 
 class Draw(NamedTuple):
-    """B trials that share one phase matrix."""
+    """B trials that share one phase matrix. With a `band`, an axis F follows B."""
 
     Y: Tensor  # (B, L, M, K)
     Phi: Tensor  # (L, N)
@@ -28,6 +29,7 @@ class Draw(NamedTuple):
     noise_variance: float
     surface: Grid
     direct: Tensor | None  # (B, M, K)
+    band: Band | None = None
 
     def to(self, device: torch.device) -> "Draw":
         parts: list[Any] = [p.to(device) if isinstance(p, Tensor) else p for p in self]
@@ -59,6 +61,10 @@ class System:
     channel: ChannelModel = field(default_factory=Rayleigh)
     Phi: np.ndarray | None = None
     """A phase matrix of the user's own, which takes the place of `phases`."""
+    F: int | None = None
+    """Subcarriers, spaced evenly over `bandwidth_hz`. None is a narrowband link."""
+    bandwidth_hz: float = 100e6
+    carrier_hz: float = 28e9
 
     def __post_init__(self) -> None:
         for name in "NMKL":
@@ -81,7 +87,10 @@ class System:
     def link(self, split: str) -> Link:
         surface = check_grid("surface", self.surface or squarest(self.N), self.N)
         antennas = check_grid("antennas", self.antennas or squarest(self.M), self.M)
-        return Link(self.N, self.M, self.K, surface, antennas, split)
+        offsets = None
+        if self.F is not None:
+            offsets = (np.arange(self.F) - (self.F - 1) / 2) * self.bandwidth_hz / self.F
+        return Link(self.N, self.M, self.K, surface, antennas, split, self.carrier_hz, offsets)
 
     def draw(
         self,
@@ -104,14 +113,21 @@ class System:
         link = self.link(split)
         pairs = [self.channel(link, rng) for _ in range(trials)]
         G, H = (tensor(np.stack(side)) for side in zip(*pairs, strict=True))
-        noise = tensor(complex_normal(rng, trials, self.L, self.M, self.K))
+        band = None
+        if link.offsets_hz is not None:
+            band = Band(link.offsets_hz, self.carrier_hz)
+            G, H = (
+                s.view(trials, -1, *s.shape[-2:]).expand(-1, len(link.offsets_hz), -1, -1)
+                for s in (G, H)
+            )
+        noise = tensor(complex_normal(rng, *G.shape[:-2], self.L, self.M, self.K))
         Y = reflect(G.mT, H, tensor(Phi)) + noise_variance**0.5 * noise
         direct = None
         if self.direct_db is not None:
             amplitude = (signal_power * 10 ** (self.direct_db / 10)) ** 0.5
-            direct = amplitude * tensor(complex_normal(rng, trials, self.M, self.K))
-            Y = Y + direct.unsqueeze(1)
-        return Draw(Y, tensor(Phi), G, H, noise_variance, link.surface, direct)
+            direct = amplitude * tensor(complex_normal(rng, *G.shape[:-2], self.M, self.K))
+            Y = Y + direct.unsqueeze(-3)
+        return Draw(Y, tensor(Phi), G, H, noise_variance, link.surface, direct, band)
 
 
 def spread(draw: Draw, T: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
