@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.expected import held_out_nmse
 from unfolded_uamp.solver.outcome import Outcome, gather_trials, select_trials
 from unfolded_uamp.solver.stopping import History, StoppingRule, has_diverged
 
@@ -34,9 +35,9 @@ def _finish(
     noise_variance, residual = method.assess(state, problem)
     diverged = has_diverged(history, residual)
     counts = torch.full_like(diverged, count, dtype=torch.long)
-    return Outcome(
-        state.g, state.h, noise_variance, residual, counts, converged & ~diverged, diverged
-    )
+    expected = held_out_nmse(problem, noise_variance, residual).masked_fill(diverged, 1)
+    flags = converged & ~diverged, diverged
+    return Outcome(state.g, state.h, noise_variance, residual, counts, *flags, expected)
 
 
 def converge(

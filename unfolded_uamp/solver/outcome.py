@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
     iterations: Tensor  # (B,)
     converged: Tensor  # (B,)
     diverged: Tensor  # (B,)
+    expected_nmse: Tensor  # (B,) of the cascaded channel, from the capture alone
 
 
 def select_trials(state: Any, trials: Tensor) -> Any:

@@ -9,7 +9,7 @@ from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.converge import converge
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
-from unfolded_uamp.solver.rescue import converge_or_rescue
+from unfolded_uamp.solver.plain import solve_plain
 from unfolded_uamp.system.tensors import energy
 
 TRIAL_LAYERS = 8
@@ -59,9 +59,7 @@ def with_fallback(
     tolerance: float | None,
 ) -> tuple[Outcome, Tensor]:
     """The better outcome of each trial, and (B,) whether it is the beamspace one."""
-    rich = converge_or_rescue(
-        plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance
-    )
+    rich = solve_plain(plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance)
     directivity = _directivity(problem, rich.noise_variance)
     tried, sparse = (directivity > WHITE) | (problem.sizes[1] < FEWEST_ANTENNAS), rich
     if tried.any():
@@ -72,7 +70,7 @@ def with_fallback(
     )
     unfinished = ~(clear | rich.converged)
     if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
-        outcome = converge_or_rescue(plain, problem.select(unfinished), iterations, tolerance)
+        outcome = solve_plain(plain, problem.select(unfinished), iterations, tolerance)
         rich = replace_trials(rich, unfinished, outcome)
     margin = max(NOISE_MARGIN, MARGIN_PER_LOAD * min(problem.load, 1))
     used = clear | (tried & _is_better(sparse, rich, directivity, margin))

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_uamp.baselines.least_squares import factorise, least_squares
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.closed_form import solve_closed_form
 from unfolded_uamp.solver.networks import on_device, shared_network
 from unfolded_uamp.solver.outcome import Outcome
-from unfolded_uamp.solver.rescue import converge_or_rescue
+from unfolded_uamp.solver.plain import solve_plain
 from unfolded_uamp.solver.selection import with_fallback
 
 
@@ -33,21 +33,15 @@ class Solution(NamedTuple):
     unfactored: Tensor | None = None  # (B, N, M, K), for `ls`
 
 
-def _closed_form(problem: Problem, method: str) -> Solution:
-    cascaded = least_squares(problem)
-    g, h, noise_variance = factorise(problem, cascaded)
-    no = torch.zeros_like(noise_variance, dtype=torch.bool)
-    outcome = Outcome(g, h, noise_variance, problem.residual(g, h), no.long(), ~no, no)
-    return Solution(outcome, no, no, cascaded if method == "ls" else None)
-
-
 def solve(problem: Problem, plan: Plan, initial_h: Tensor | None = None) -> Solution:
     if plan.solver is None:
-        return _closed_form(problem, plan.method)
+        outcome, unfactored = solve_closed_form(problem, plan.method)
+        no = torch.zeros_like(outcome.diverged)
+        return Solution(outcome, no, no, unfactored)
     trained, limits = plan.method == "unfolded", (plan.iterations, plan.tolerance)
     solver = on_device(plan.solver, problem.Y.device)
     if problem.surface is None:
-        outcome = converge_or_rescue(solver, problem, *limits, initial_h)
+        outcome = solve_plain(solver, problem, *limits, initial_h)
         past = (outcome.iterations > solver.depth) & trained
         return Solution(outcome, past, torch.zeros_like(past))
     plain = on_device(shared_network("block", trained), problem.Y.device)

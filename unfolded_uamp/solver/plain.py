@@ -4,6 +4,7 @@ Training sees only the first layers. Where a channel emerges late, as with very 
 zero is their best answer, and the later layers cannot leave it. The analytic algorithm can.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -46,7 +47,7 @@ def _run(
     return replace_trials(outcome, rescued, select_trials(second, found))
 
 
-def converge_or_rescue(
+def solve_plain(
     solver: Iterative[Any],
     problem: Problem,
     iterations: int | None,
@@ -54,6 +55,8 @@ def converge_or_rescue(
     initial_h: Tensor | None = None,
 ) -> Outcome:
     """Solve in the orientation that the solver prefers, and answer in the problem's own."""
+    if isinstance(solver, BlockNetwork):
+        problem = problem if problem.surface is None else replace(problem, surface=None)
     oriented = solver.orient(problem) if initial_h is None else problem
     outcome = _run(solver, oriented, iterations, tolerance, initial_h)
     return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome
