@@ -2,10 +2,10 @@
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any, NoReturn
 
 from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.files.atomic import user_path
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB
 from unfolded_uamp.version import __version__
 
@@ -17,7 +17,11 @@ class Parser(argparse.ArgumentParser):
 
 def add_output_options(parser: Any, required: bool) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, required=required, help="a .mat, .npz, .h5 or .pt to write"
+        "-o",
+        "--output",
+        type=user_path,
+        required=required,
+        help="a .mat, .npz, .h5 or .pt to write",
     )
     parser.add_argument(
         "--output-layout",
@@ -50,12 +54,22 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         epilog="example: unfolded-uamp estimate capture.mat -o channels.mat",
         allow_abbrev=False,  # a later flag must not change what a short form means
     )
-    parser.add_argument("file", type=Path, help="a .mat, .npz, .h5 or .pt with Y and Phi")
+    parser.add_argument("file", type=user_path, help="a .mat, .npz, .h5 or .pt with Y and Phi")
     parser.add_argument("--version", action="version", version=f"unfolded-uamp {__version__}")
 
     add = parser.add_argument_group("input").add_argument
-    add("--phi", type=Path, metavar="FILE", help="Phi from a file of its own, also .npy or .csv")
-    add("--pilots", type=Path, metavar="FILE", help="the pilots X (K x T) from a file of their own")
+    add(
+        "--phi",
+        type=user_path,
+        metavar="FILE",
+        help="Phi from a file of its own, also .npy or .csv",
+    )
+    add(
+        "--pilots",
+        type=user_path,
+        metavar="FILE",
+        help="the pilots X (K x T) from a file of their own",
+    )
     add("--y-name", metavar="NAME", help="the variable that holds Y, such as rx.blocks")
     add("--phi-name", metavar="NAME", help="the variable that holds Phi")
     add("--pilots-name", metavar="NAME", help="the variable that holds X; none ignores X")
@@ -88,7 +102,13 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
     add("--direct-link", action="store_true", help="estimate a direct link too")
     add("--iterations", type=int, help="the most iterations to run")
     add("--tolerance", type=float, help="stop below this squared relative change; 0 never stops")
-    add("--initial-h", "--initial-H", type=Path, metavar="FILE", help="start from this H (N x K)")
+    add(
+        "--initial-h",
+        "--initial-H",
+        type=user_path,
+        metavar="FILE",
+        help="start from this H (N x K)",
+    )
     add(
         "--option",
         type=_option,
@@ -103,7 +123,7 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
     group.add_argument("--json", action="store_true", help="print the report as JSON")
     group.add_argument(
         "--plot",
-        type=Path,
+        type=user_path,
         nargs="?",
         const=True,
         metavar="FILE",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_uamp.files.atomic import atomic
+from unfolded_uamp.files.atomic import atomic, check_writable
 from unfolded_uamp.files.container import FORMAT_VERSION, VERSION_NAME
 from unfolded_uamp.files.limits import FileError
 
@@ -22,8 +22,7 @@ def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = SUFFIXES) 
     """Refuse, before any work is done, what could not or must not be written."""
     if path.suffix.lower() not in suffixes:
         raise FileError(f"{path} must end in one of {', '.join(suffixes)}.")
-    if path.is_dir():
-        raise FileError(f"{path} is a folder; name a file.")
+    check_writable(path)
     if path.exists() and not force:
         raise FileError(f"{path} already exists; choose another name, or add --force.")
 

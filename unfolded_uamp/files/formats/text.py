@@ -1,0 +1,90 @@
+"""Text as editors and spreadsheets save it: its encoding, its cells and its numbers."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+
+from unfolded_uamp.files.limits import Budget, FileError
+
+TEXT_EXPANSION = 16
+"""Bytes of memory per byte of text, while it is parsed."""
+SEPARATORS = ";\t|,"
+"""A comma comes last, because beside any other separator it is a decimal mark."""
+MARKED = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+"""How .xlsx and .ods start, and how .xls does."""
+COMMENT = re.compile(r'\s*"?(#(?!#|N/A|[A-Z/0]+[!?])|%|sep=|```)')
+"""Not "#DIV/0!" and its like, which stand in a row where a number should."""
+Rows = list[tuple[int, list[str]]]
+"""Each row's line number and cells."""
+
+
+def workbook_error(budget: Budget) -> FileError:
+    return FileError(f"{budget.path} is a spreadsheet's own file; save its sheet as CSV.")
+
+
+def _decode(data: bytes) -> str:
+    for marks, encoding in MARKED:
+        if data.startswith(marks):
+            return data.decode(encoding)
+    if len(data) > 1 and (data[0] == 0) != (data[1] == 0):  # UTF-16 without its mark
+        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def read_text(budget: Budget) -> str:
+    """Unicode with its letters unchanged, and "\\n" between lines. Call it inside `reading`."""
+    budget.spend(TEXT_EXPANSION * budget.path.stat().st_size)
+    data = budget.path.read_bytes()
+    if data.startswith(WORKBOOKS):
+        raise workbook_error(budget)
+    text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("it is not text")
+    return re.sub(r"\r\r?\n|\r", "\n", text)
+
+
+def number(cell: str) -> complex | None:
+    """A real or complex number, with either decimal mark."""
+    text = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r" ?([+-]) ?", r"\1", " ".join(text.lower().split())).replace(",", ".")
+    text = {"true": "1", "false": "0"}.get(text, text).replace("+-", "-")
+    if re.fullmatch(r"\([^ij]*\)", text):  # to a spreadsheet that is a negative number
+        return None
+    try:
+        return None if "_" in text else complex(re.sub(r"\*?i(\)?)$", r"j\1", text))
+    except ValueError:
+        return None
+
+
+def split_cells(text: str, separator: str) -> Rows:
+    """The rows that are not empty. A quoted cell may hold the separator, or several lines."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    return [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
+
+
+def number_rows(text: str) -> Rows:
+    """The rows of a table of numbers, without comments, and without empty cells at their ends."""
+    lines = enumerate(unicodedata.normalize("NFKC", text).splitlines(), 1)
+    kept = [(place, line) for place, line in lines if line.strip() and not COMMENT.match(line)]
+    last = [line for _, line in kept if re.search(r"(?i)\d|true|false", line)][-2:]
+    separator = next((s for s in SEPARATORS if last and all(s in line for line in last)), None)
+    rows = []
+    for place, line in kept:
+        if separator is None:  # spaces, but not those inside "1 + 2i"
+            cells = re.sub(r" ([+\N{MINUS SIGN}-]) ", r"\1", " ".join(line.split())).split()
+        else:
+            cells = [cell.strip() for _, row in split_cells(line, separator) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((place, cells))
+    return rows
