@@ -9,30 +9,28 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.api import diagnosis
-from unfolded_uamp.api.arrays import (
-    Array,
-    accept,
-    broadcast,
-    device_of,
-    precision_of,
-    to_kind,
-    to_tensor,
-)
+from unfolded_uamp.api.arrays import Array, device_of, precision_of, to_kind, to_tensor
+from unfolded_uamp.api.band import accept_band
 from unfolded_uamp.api.front_end import FrontEnd
 from unfolded_uamp.api.networks import Checkpoint, choose
 from unfolded_uamp.api.result import Estimate
+from unfolded_uamp.api.setup import Setup
 from unfolded_uamp.baselines.least_squares import check_invertible
+from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.solve import Plan, solve
-from unfolded_uamp.system.validation import check_choice, check_count, check_grid, check_number
+from unfolded_uamp.solver.known import KnownG
+from unfolded_uamp.solver.sequence import expected_per_capture, stack_users, unstack_users
+from unfolded_uamp.solver.solve import OWN_METHODS, Plan, solve
+from unfolded_uamp.solver.subcarriers import Progress, part_of
+from unfolded_uamp.system.limits import check_limit, check_phases
+from unfolded_uamp.system.validation import check_count, check_number
 
 CHUNK_BYTES = 2**23
 """A batch is solved in chunks whose largest tensor has this size, so that it stays in the cache."""
-Progress = Callable[[int], object]
 
 
 class Estimator:
-    """`estimate` for a stream of captures: what depends on Φ and the pilots is computed once.
+    """`estimate` for a stream of captures: what depends on Φ, X and a known G is computed once.
 
     It takes the arguments of `estimate`. Call it with each Y.
     """
@@ -45,132 +43,169 @@ class Estimator:
         checkpoint: Checkpoint = None,
         pilots: Array | None = None,
         surface: tuple[int, int] | None = None,
+        subcarriers: Array | None = None,
+        carrier: float | None = None,
         direct_link: bool = False,
+        shared_G: bool = False,
+        known_G: Array | None = None,
         iterations: int | None = None,
         tolerance: float | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._Phi = _own_copy(accept("Phi", Phi, "(L, N)", 2, batched=False))
-        self._X = None
-        if pilots is not None:
-            self._X = _own_copy(accept("pilots", pilots, "(K, T)", 2, batched=False))
-        N = self._Phi.shape[1]
-        self._surface = None if surface is None else check_grid("surface", surface, N)
-        check_choice("direct_link", direct_link, (True, False))
+        self._setup = Setup.accept(
+            Phi, pilots, surface, accept_band(subcarriers, carrier), direct_link, shared_G, known_G
+        )
         if iterations is not None:
             check_count("iterations", iterations)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0)
+        if tolerance == 0 and iterations:
+            check_limit("iterations", iterations)
         solver = choose(method, checkpoint, surface is not None, options)
-        self._plan, self._direct_link = Plan(method, solver, iterations, tolerance), direct_link
+        if known_G is not None and method not in OWN_METHODS:
+            raise ValueError(f"Method {method} takes no known_G; leave out the method.")
+        is_beamspace = isinstance(solver, BeamspaceNetwork) and checkpoint is not None
+        L, N = self._setup.Phi.shape
+        check_phases(L, N, surface is not None, is_beamspace)
+        self._plan = Plan(method, solver, iterations, tolerance)
         self._front_ends: dict[tuple[torch.dtype, torch.device], FrontEnd] = {}
+        self._last_known: tuple[tuple[FrontEnd, int], KnownG] | None = None
 
     def _front_end(self, dtype: torch.dtype, device: torch.device) -> FrontEnd:
         if (dtype, device) not in self._front_ends:
-            X = None if self._X is None else to_tensor(self._X, dtype, device)
-            front = FrontEnd(to_tensor(self._Phi, dtype, device), X, self._direct_link)
+            setup = self._setup
+            X = None if setup.X is None else to_tensor(setup.X, dtype, device)
+            front = FrontEnd(to_tensor(setup.Phi, dtype, device), X, setup.direct_link)
             if self._plan.solver is None:
                 check_invertible(front.pilots, self._plan.method)
             self._front_ends[dtype, device] = front
         return self._front_ends[dtype, device]
 
-    def _check(self, Y: Any, initial_H: Any) -> tuple[Array, Tensor | None]:
-        """Y as it came, and the initial H as (B, N, K)."""
-        Y = accept("Y", Y, "(..., L, M, K)", 3)
-        (L, N), K = self._Phi.shape, Y.shape[-1]
-        if Y.shape[-3] != L:
-            raise ValueError(
-                f"Y {tuple(Y.shape)} has {Y.shape[-3]} configurations but Phi {(L, N)} has {L}; "
-                "Y must be (..., L, M, K) and Phi (L, N)."
-            )
-        if self._X is not None:
-            K, T = self._X.shape
-            if Y.shape[-1] != T:
-                raise ValueError(
-                    f"Y has {Y.shape[-1]} samples per block but the pilots {(K, T)} have {T}; "
-                    "Y must be (..., L, M, T) and pilots (K, T)."
-                )
-        if initial_H is None:
-            return Y, None
-        if self._plan.solver is None or self._surface is not None:
-            raise ValueError("ls, krf and the beamspace prior take no initial_H; leave it out.")
-        H = accept("initial_H", initial_H, "(..., N, K)", 2)
-        H = to_tensor(H, precision_of(Y), device_of(Y))
-        if H.shape[-2:] != (N, K) or not H.any(-1).all():
-            raise ValueError(f"initial_H must be (..., {N}, {K}) with no row of zeros.")
-        return Y, broadcast("initial_H", H, (*Y.shape[:-3], N, K)).reshape(-1, N, K)
+    def _known(self, front: FrontEnd, index: int) -> KnownG | None:
+        if self._setup.known_G is None:
+            return None
+        if self._last_known is None or self._last_known[0] != (front, index):
+            Phi = front.pilots.Phi
+            G = to_tensor(self._setup.known(index), torch.complex128, Phi.device)
+            self._last_known = (front, index), KnownG(G, front.pilots)
+        return self._last_known[1]
 
-    def _solve(self, front: FrontEnd, Y: Tensor, initial_H: Tensor | None) -> Estimate:
-        """The estimate of one chunk (B, L, M, T)."""
+    def _solve(
+        self,
+        front: FrontEnd,
+        Y: Tensor,
+        initial_H: Tensor | None,
+        known: KnownG | None,
+        progress: Progress | None,
+    ) -> dict[str, Tensor | None]:
+        """One chunk (B, [S], [F], L, M, T): the fields of its `Estimate`, and what to warn of."""
+        setup, S = self._setup, Y.shape[1]
         Y, mean_block = front.reduce(Y)
-        problem = Problem.build(Y, front.pilots, self._surface)
         start = None if initial_H is None else front.as_received(initial_H)
-        outcome, past_trained_depth, used_prior, unfactored = solve(problem, self._plan, start)
+        if setup.shared_G:
+            silent = ~Y.flatten(2).any(2)
+            Y, start = stack_users(Y), None if start is None else stack_users(start)
+        problem = Problem.build(Y, front.pilots, setup.surface, setup.band)
+        solution = solve(problem, self._plan, start, known, progress)
 
+        outcome, unfactored = solution.outcome, solution.unfactored
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
+        if known is not None:
+            G, H = known.matching(G, H)
         if unfactored is not None:
-            scale = (problem.scale / front.pilots.scale)[:, None, None, None]
-            unfactored = front.per_user(unfactored * scale)
-        return Estimate(
-            G=G,
-            H=front.per_user(H),
-            noise_variance=noise_variance,
-            iterations=outcome.iterations,
-            converged=outcome.converged,
-            diverged=outcome.diverged,
-            past_trained_depth=past_trained_depth,
-            used_prior=used_prior,
-            direct=None if mean_block is None else front.per_user(front.direct(mean_block, G, H)),
-            _unfactored=unfactored,
-            _silent=problem.scale == 0,
-        )
+            unfactored = unfactored * (problem.scale / front.pilots.scale).view(
+                -1, *[1] * Y[0].ndim
+            )
+        fields = {
+            "G": G,
+            "noise_variance": noise_variance,
+            "expected_nmse": outcome.expected_nmse.to(noise_variance.dtype),
+            "iterations": outcome.iterations,
+            "converged": outcome.converged,
+            "diverged": outcome.diverged,
+            "past_trained_depth": solution.past_trained_depth,
+            "used_prior": solution.used_prior,
+            "silent": problem.scale == 0,
+        }
+        if setup.shared_G:
+            expected = expected_per_capture(fields["expected_nmse"], outcome.g, outcome.h, S)
+            fields = {k: v.unsqueeze(1).expand(-1, S, *v.shape[1:]) for k, v in fields.items()}
+            fields |= {"expected_nmse": expected.to(noise_variance.dtype), "silent": silent}
+            H = unstack_users(H, S)
+            unfactored = None if unfactored is None else unstack_users(unfactored, S)
+        direct = None if mean_block is None else front.direct(mean_block, fields["G"], H)
+        per_user = {"H": H, "direct": direct, "_unfactored": unfactored}
+        return fields | {k: v if v is None else front.per_user(v) for k, v in per_user.items()}
 
-    def _chunk(self, M: int, K: int, dtype: torch.dtype) -> int:
-        L, N = self._Phi.shape
-        matrices = 1 if self._surface is None else 2 * K
-        return max(1, CHUNK_BYTES // (dtype.itemsize * max(max(L, N) * M * K, matrices * N * N)))
+    def _chunk(self, shape: tuple[int, ...], dtype: torch.dtype) -> int:
+        """How many estimates to make at once, each from a Y of this shape."""
+        (L, N), (M, K) = self._setup.Phi.shape, shape[-2:]
+        matrices = 1 if self._setup.surface is None else 2 * K
+        largest = math.prod(shape[:-3]) * max(max(L, N) * M * K, matrices * N * N)
+        return max(1, CHUNK_BYTES // (dtype.itemsize * largest))
 
-    def _run(self, Y: Any, initial_H: Any, progress: Progress | None = None) -> Estimate:
-        Y, initial_H = self._check(Y, initial_H)
+    def _run(
+        self,
+        Y: Any,
+        initial_H: Any,
+        progress: Callable[[int], object] | None = None,
+        share_done: Progress | None = None,
+    ) -> Estimate:
+        setup = self._setup
+        Y = setup.accept_capture(Y)
+        if initial_H is not None:
+            if self._plan.solver is None or setup.surface or setup.known_G is not None:
+                raise ValueError("ls, krf, surface and known_G take no initial_H; leave it out.")
+            initial_H = setup.accept_start(initial_H, Y)
         dtype, device = precision_of(Y), device_of(Y)
-        batch, (L, M, T) = tuple(Y.shape[:-3]), Y.shape[-3:]
+        batch, shape = tuple(Y.shape[: -setup.axes]), tuple(Y.shape[-setup.axes :])
+        (M, T), S = shape[-2:], shape[0] if setup.shared_G else 1
         with torch.inference_mode():
             front = self._front_end(dtype, device)
             K = T if front.despread is None else front.despread.shape[1]
-            has_prior = self._surface is not None
-            _warn(front.doubts + diagnosis.count_doubts(front.pilots, M, K, has_prior))
+            has_prior = setup.surface is not None
+            if setup.known_G is None:
+                _warn(front.doubts + diagnosis.count_doubts(front.pilots, M, S * K, has_prior))
 
-        captures, count = Y.reshape(-1, L, M, T), math.prod(batch)
-        step = self._chunk(M, T, dtype)
+        captures, count = Y.reshape(-1, *shape), math.prod(batch)
         fields: dict[str, Tensor] = {}
-        for first in range(0, count, step):
-            chunk = slice(first, first + step)
+        for chunk, index in setup.chunks(batch, self._chunk(shape, dtype)):
+            within = part_of(share_done, chunk.start / count, chunk.stop / count)
             with torch.inference_mode():
                 start = None if initial_H is None else initial_H[chunk]
-                parts = self._solve(front, to_tensor(captures[chunk], dtype, device), start)
-            for name, part in vars(parts).items():  # once copied, they are ordinary tensors again
+                received = to_tensor(captures[chunk], dtype, device)
+                parts = self._solve(front, received, start, self._known(front, index), within)
+            for name, part in parts.items():  # once copied, they are ordinary tensors again
                 if part is None:
                     continue
-                if first == 0:
+                if chunk.start == 0:
                     fields[name] = part.new_empty(count, *part.shape[1:])
                 fields[name][chunk] = part
+            if within is not None:
+                within(1)
             if progress is not None:
-                progress(len(parts.G))
+                progress((chunk.stop - chunk.start) * S)
 
+        silent, diverged = fields.pop("silent").flatten(), fields["diverged"].flatten()
         stopped_by_user = self._plan.iterations is not None or self._plan.tolerance == 0
-        unsettled = ~(fields["converged"] | fields["diverged"]) & (not stopped_by_user)
-        _warn(diagnosis.outcome_doubts(fields.pop("_silent"), fields["diverged"], unsettled))
+        unsettled = ~(fields["converged"].flatten() | diverged) & (not stopped_by_user)
+        _warn(diagnosis.outcome_doubts(silent, diverged, unsettled))
         return Estimate(**{k: to_kind(v.view(batch + v.shape[1:]), Y) for k, v in fields.items()})
 
     def __call__(
-        self, Y: Array, *, initial_H: Array | None = None, progress: Progress | None = None
+        self,
+        Y: Array,
+        *,
+        initial_H: Array | None = None,
+        progress: Callable[[int], object] | None = None,
+        share_done: Progress | None = None,
     ) -> Estimate:
-        """`progress` is called with the number of captures each time some have finished."""
-        return self._run(Y, initial_H, progress)
+        """Estimate from Y, with two optional callbacks.
 
-
-def _own_copy(array: Array) -> Array:
-    return array.clone() if isinstance(array, Tensor) else array.copy()
+        `progress` is called with the number of captures each time some have finished.
+        `share_done` is called with the share of the call that is done, also within one capture.
+        """
+        return self._run(Y, initial_H, progress, share_done)
 
 
 def _warn(doubts: list[str]) -> None:
@@ -186,7 +221,11 @@ def estimate(
     checkpoint: Checkpoint = None,
     pilots: Array | None = None,
     surface: tuple[int, int] | None = None,
+    subcarriers: Array | None = None,
+    carrier: float | None = None,
     direct_link: bool = False,
+    shared_G: bool = False,
+    known_G: Array | None = None,
     iterations: int | None = None,
     tolerance: float | None = None,
     initial_H: Array | None = None,
@@ -201,8 +240,12 @@ def estimate(
             Algorithm 1), "als", "vamp", "ls" or "krf".
         checkpoint: a path, or a network from `load`, in place of the shipped weights.
         pilots: X of shape (K, T), if Y has not been despread.
-        surface: (rows, columns), to use the beamspace prior. Element n = row * columns + column.
+        surface: (rows, columns), to use that links have few paths. n = row * columns + column.
+        subcarriers: (F,) offsets from the carrier in Hz, for Y (..., F, L, M, K).
+        carrier: in Hz, to model beam squint across the subcarriers.
         direct_link: whether to estimate D too.
+        shared_G: whether Y is (..., S, [F], L, M, K), with S captures over which G holds still.
+        known_G: ([F], M, N) from an earlier estimate, so that only H is unknown.
         iterations: the most iterations to run.
         tolerance: stop once the squared relative change of the cascaded channel is below this;
             0 never stops early. By default a trial stops when it is small beside the noise.
@@ -218,7 +261,11 @@ def estimate(
         checkpoint=checkpoint,
         pilots=pilots,
         surface=surface,
+        subcarriers=subcarriers,
+        carrier=carrier,
         direct_link=direct_link,
+        shared_G=shared_G,
+        known_G=known_G,
         iterations=iterations,
         tolerance=tolerance,
         options=options,

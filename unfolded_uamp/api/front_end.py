@@ -61,12 +61,12 @@ class FrontEnd:
         )
 
     def reduce(self, Y: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The plain capture, and with a direct link the mean block (B, M, K) that it lost."""
+        """The plain capture, and with a direct link the mean block (..., M, K) that it lost."""
         if self.despread is not None:
             Y = Y @ self.despread
         if self.mean_phases is None:
             return Y, None
-        return without_constant(Y.flatten(2)).unflatten(2, Y.shape[2:]), Y.mean(1)
+        return without_constant(Y.flatten(-2)).unflatten(-1, Y.shape[-2:]), Y.mean(-3)
 
     def direct(self, mean_block: Tensor, G: Tensor, H: Tensor) -> Tensor:
         """What the reflected paths leave of the mean block."""

@@ -10,6 +10,7 @@ class Estimate:
     """Arrays of the kind, precision and units of Y; `...` is its batch shape.
 
     G and H are fixed only up to one complex scale per element. `cascaded()` is free of it.
+    With `subcarriers`, the channels have an axis F after `...`, and the figures do not.
     """
 
     G: Array
@@ -18,6 +19,8 @@ class Estimate:
     """(..., N, K)"""
     noise_variance: Array
     """(...) of one received sample."""
+    expected_nmse: Array = None
+    """(...) of the cascaded channel on a linear scale, from the capture alone."""
     iterations: Array
     """(...)"""
     converged: Array
@@ -27,11 +30,10 @@ class Estimate:
     past_trained_depth: Array
     """(...) whether a trained network went on with its tail layer."""
     used_prior: Array
-    """(...) whether the beamspace prior gave this trial's result."""
+    """(...) whether the estimate that was kept used the surface."""
     direct: Array | None = None
     """(..., M, K) with `direct_link=True`."""
     _unfactored: Array | None = field(default=None, repr=False)
-    _silent: Array | None = field(default=None, repr=False)
 
     def cascaded(self) -> Array:
         """(..., N, M, K) with entries G[m, n] H[n, k]; for `ls`, the least-squares solution."""

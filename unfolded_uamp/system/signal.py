@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+CASCADE_ENTRIES = 2**20
+
 
 def cascade(g: Tensor, h: Tensor) -> Tensor:
     """The cascaded channel (..., N, M, K), with entries g[n, m] h[n, k]."""
@@ -24,7 +26,12 @@ def mix(matrix: Tensor, blocks: Tensor) -> Tensor:
 
 def reflect(g: Tensor, h: Tensor, Phi: Tensor) -> Tensor:
     """The noiseless blocks G diag(Φ_l) H, of shape (..., L, M, K)."""
-    return mix(Phi, cascade(g, h))
+    if g.ndim < 4:
+        return mix(Phi, cascade(g, h))
+    # A band's cascaded channels are never held all at once.
+    step = max(1, CASCADE_ENTRIES // (g[:, 0].numel() * h.shape[-1]))
+    parts = zip(g.split(step, 1), h.split(step, 1), strict=True)
+    return torch.cat([mix(Phi, cascade(*part)) for part in parts], 1)
 
 
 def contract(blocks: Tensor, h: Tensor) -> Tensor:
