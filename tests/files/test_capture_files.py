@@ -141,7 +141,7 @@ def test_an_ambiguous_layout_is_never_guessed(tmp_path, sizes):
         (MATLAB | {"x": np.arange(4.0)}, {}, "--pilots-name x, or --pilots-name none"),
         (MATLAB | {"X": np.eye(4), "pilots": np.eye(4)}, {}, "X and pilots"),
         ({"Y": "text", "Phi": CASE.Phi}, {}, "not numeric"),
-        (MATLAB | {"X": np.ones((7, 7))}, {}, "--pilots-name none"),
+        (MATLAB | {"X": np.ones((7, 7))}, {"pilots_name": "X"}, "no axis of length 7"),
         (MATLAB | {"unfolded_uamp_format": 2}, {}, "upgrade"),
         (MATLAB, {"layout": "python"}, "do not fit layout python"),
         (MATLAB, {"layout": "xyz"}, "not understood"),

@@ -4,14 +4,15 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
+from unfolded_uamp.files.atomic import user_path
 from unfolded_uamp.files.capture import read_phi
 from unfolded_uamp.files.channels import RECORDED
 from unfolded_uamp.system import channels
+from unfolded_uamp.system.limits import check_limit
 from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System
 from unfolded_uamp.system.validation import check_choice, check_count
@@ -59,14 +60,17 @@ def channel_model(settings: Mapping[str, Any], max_size_mb: float) -> channels.C
     check_choice("channel.kind", kind, [*SYNTHETIC, *RECORDED])
     if kind in RECORDED:
         return construct("channel", RECORDED[kind], settings | {"max_size_mb": max_size_mb})
-    return construct("channel", SYNTHETIC[kind], settings)
+    model = construct("channel", SYNTHETIC[kind], settings)
+    for name in {"clusters", "rays"} & set(settings):
+        check_limit("paths", settings[name][1], f"channel.{name}")
+    return model
 
 
 def system(config: Mapping[str, Any], channel: channels.ChannelModel | None = None) -> System:
     settings, limit = dict(config["system"]), config["max_size_mb"]
     settings["channel"] = channel or channel_model(config["channel"], limit)
     if (path := settings.pop("phi_file")) is not None:
-        settings["Phi"] = read_phi(Path(str(path)), settings["L"], settings["N"], limit)
+        settings["Phi"] = read_phi(user_path(path), settings["L"], settings["N"], limit)
     return construct("system", System, settings)
 
 
@@ -79,4 +83,5 @@ def own_prior(model: Mapping[str, Any]) -> torch.nn.Module | None:
 def set_threads(config: Mapping[str, Any]) -> None:
     if config["threads"] is not None:
         check_count("threads", config["threads"])
+        check_limit("threads", config["threads"])
         torch.set_num_threads(config["threads"])

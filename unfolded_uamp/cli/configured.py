@@ -8,20 +8,38 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
 from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.files.atomic import user_path
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """Inside the package once installed, and beside it in a checkout."""
 SECTIONS = ("system", "optimizer", "every", "evaluation", "evaluation.rate")
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
+GROUPS = ("model", "channel", "data", "trainer")
+
+OmegaConf.register_new_resolver("user_path", lambda name: str(user_path(name)), replace=True)
+
+
+@functools.cache
+def defaults() -> dict[str, list[Any]]:
+    """For each dotted name, the values that the shipped configs start from."""
+    from unfolded_uamp.files.record import flatten  # loads torch
+
+    files = {CONF / "config.yaml": ""}
+    files |= {path: f"{group}." for group in GROUPS for path in CONF.glob(f"{group}/*.yaml")}
+    found: dict[str, list[Any]] = {}
+    for path, prefix in files.items():
+        for name, value in flatten(cast(Any, OmegaConf.to_container(OmegaConf.load(path))), prefix):
+            found.setdefault(name, []).append(value)
+    return found
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -45,7 +63,7 @@ def explain(error: Exception) -> str:
 def compose(overrides: list[str], config_dir: str | None = None) -> dict[str, Any]:
     """The config that `overrides` give, outside a Hydra job."""
     if config_dir is not None:
-        overrides = [*overrides, f"hydra.searchpath=['file://{Path(config_dir).resolve()}']"]
+        overrides = [*overrides, f"hydra.searchpath=['file://{user_path(config_dir).resolve()}']"]
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
             return plain(hydra.compose("config", overrides))

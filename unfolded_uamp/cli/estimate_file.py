@@ -14,8 +14,9 @@ from unfolded_uamp.api.estimator import Estimator
 from unfolded_uamp.api.networks import load
 from unfolded_uamp.api.result import Estimate
 from unfolded_uamp.cli.report import describe, summarise
-from unfolded_uamp.files.capture import Capture, Request, read_capture, read_matrix
+from unfolded_uamp.files.capture import Capture, Request, read_capture
 from unfolded_uamp.files.checkpoint import LIMIT_MB
+from unfolded_uamp.files.companions import read_matrix
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
 from unfolded_uamp.files.output import check_target, write_arrays
 

@@ -2,25 +2,31 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import os
-from pathlib import Path
+import unicodedata
 from typing import Any
 
 import torch
 
 from unfolded_uamp.cli import build
+from unfolded_uamp.cli.configured import defaults
 from unfolded_uamp.evaluation import methods
 from unfolded_uamp.evaluation.ranks import join_ranks
-from unfolded_uamp.evaluation.run import Evaluation, evaluate
+from unfolded_uamp.evaluation.run import WEIGHTS, Evaluation, evaluate
 from unfolded_uamp.evaluation.trial import Point, Rate, Trials
+from unfolded_uamp.files.atomic import user_path
 from unfolded_uamp.files.checkpoint import SHIPPED, load_network, locate
+from unfolded_uamp.files.record import DIGESTS, file_digests
+from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.limits import check_limit, check_phases
 from unfolded_uamp.system.validation import check_choice, check_count, check_number
 
-SWEEPS = ("snr_db", "L", "N", "M", "K", "direct_db", "depth", "case")
-RECORDED = ("seed", "output_dir", "system", "channel", "checkpoint", "evaluation")
-RESERVED = ("crlb", "perfect-knowledge", "random-phases")
+UNUSED = ("data", "trainer", "optimizer", "every", "resume", "arguments")
+"""Every other key is recorded, and compared on resuming."""
+RESERVED = ("crlb", "path-crlb", "crlb-shared", "crlb-known", "perfect-knowledge", "random-phases")
 
 
 def _method(entry: Any, network: Unfolded[Any] | None) -> tuple[str, methods.Method]:
@@ -28,6 +34,8 @@ def _method(entry: Any, network: Unfolded[Any] | None) -> tuple[str, methods.Met
         return entry, methods.named(entry, network)
     settings = dict(entry) if isinstance(entry, dict) else {"function": str(entry)}
     name = str(settings.pop("name", settings.get("function", settings.get("method"))))
+    if not name.strip() or any(unicodedata.category(letter) == "Cc" for letter in name):
+        raise ValueError(f"The name {name!r} in evaluation.methods must be one line of text.")
     if "function" in settings:
         name = name.rpartition(".")[2] if name == settings["function"] else name
         settings["function"] = build.imported("evaluation.methods", settings["function"])
@@ -66,7 +74,7 @@ def _points(config: dict[str, Any]) -> list[Point]:
     settings = config["evaluation"]
     points: list[Point] = []
     sweep = settings["sweep"]
-    check_choice("evaluation.sweep", sweep, SWEEPS)
+    check_choice("evaluation.sweep", sweep, (*config["system"], "depth", "case"))
 
     @functools.cache
     def channel_model(described: str) -> Any:
@@ -86,6 +94,7 @@ def _points(config: dict[str, Any]) -> list[Point]:
             depth = system.pop("depth", settings["depth"])
             if depth is not None:
                 check_count("evaluation.depth", depth)
+                check_limit("iterations", depth, "evaluation.depth")
             x = number if sweep == "case" else x
             check_number("An entry of evaluation.values", x)
             built = build.system(config | {"system": system}, channel_model(channel))
@@ -105,7 +114,7 @@ def _device(name: str) -> torch.device:
 
 def prepare(config: dict[str, Any]) -> Evaluation:
     """Check every setting, and build the run that they describe."""
-    settings, record = config["evaluation"], {key: config[key] for key in RECORDED}
+    settings, record = config["evaluation"], {k: v for k, v in config.items() if k not in UNUSED}
     check_count("seed", config["seed"], 0)
     device, network = _device(settings["device"]), None
     for flag in ("crlb", "timed"):
@@ -116,24 +125,31 @@ def prepare(config: dict[str, Any]) -> Evaluation:
     if config["checkpoint"] is not None or shipped != "block":
         name = str(config["checkpoint"] or shipped)
         network = load_network(name, build.own_prior(config["model"])).to(device)
-        record["checkpoint_sha256"] = hashlib.sha256(locate(name).read_bytes()).hexdigest()
+        record[WEIGHTS] = hashlib.sha256(locate(name).read_bytes()).hexdigest()
     entries = [_method(entry, network) for entry in _listed("methods", settings["methods"])]
     if len({*dict(entries), *RESERVED}) < len(entries) + len(RESERVED):
         raise ValueError("Two rows have one name; give each entry of evaluation.methods its own.")
     rate = None
     if settings["rate"]["coherence"] is not None:
         rate = build.construct("evaluation.rate", Rate, settings["rate"])
+    points = _points(config)
+    for point, (_, method) in itertools.product(points, entries):
+        is_beamspace = isinstance(getattr(method, "checkpoint", None), BeamspaceNetwork)
+        check_phases(
+            point.system.L, point.system.N, getattr(method, "surface", False), is_beamspace
+        )
     return Evaluation(
         sweep=settings["sweep"],
-        points=_points(config),
+        points=points,
         trials=Trials(
             dict(entries), config["seed"], settings["crlb"], rate, settings["timed"], device
         ),
         min_trials=settings["min_trials"],
         max_trials=settings["max_trials"],
         interval_db=settings["interval_db"],
-        folder=Path(str(config["output_dir"])),
-        config=record,
+        folder=user_path(config["output_dir"]),
+        config=record | {DIGESTS: file_digests(record)},
+        defaults=defaults(),
     )
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 
 from unfolded_uamp.cli.errors import fail
@@ -29,6 +30,8 @@ def run(command: str, arguments: list[str]) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(
         prog="unfolded-uamp",
         description="Estimate the two channels of a RIS-aided MIMO link.",

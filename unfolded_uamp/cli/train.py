@@ -1,15 +1,18 @@
 """`unfolded-uamp train`."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from unfolded_uamp.cli import build
+from unfolded_uamp.cli.configured import defaults
 from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.files.atomic import user_path
 from unfolded_uamp.files.checkpoint import load_network
+from unfolded_uamp.files.record import DIGESTS, file_digests
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.limits import check_draw, check_limit
 from unfolded_uamp.system.simulation import System
 from unfolded_uamp.system.validation import check_choice, check_count
 from unfolded_uamp.training.data import Batches, Mixture
@@ -48,6 +51,20 @@ def _source(config: dict[str, Any]) -> System | Mixture:
     return build.construct("data.mixture", Mixture, settings)
 
 
+def _check_limits(batches: Batches, network: Unfolded[Any]) -> None:
+    """For the largest batch that can be drawn."""
+    source = batches.source
+    if isinstance(source, System):
+        N, M, K, L = source.N, source.M, source.K, source.L
+    else:
+        N, M, K = (round(sizes[1]) for sizes in (source.N, source.M, source.K))
+        L = round(N * source.pilot_share[1])
+        check_limit("trials", source.size_draws, "data.mixture.size_draws")
+    check_draw(L, N, M, K, count=batches.batch_size)
+    if network.architecture["kind"] == "beamspace":
+        check_limit("beamspace", N, "N")
+
+
 def main(config: dict[str, Any], sweep: bool = False) -> None:
     check_count("seed", config["seed"], 0)
     check_choice("resume", config["resume"], (True, False))
@@ -66,16 +83,19 @@ def main(config: dict[str, Any], sweep: bool = False) -> None:
     }
     if config["init_from"] is not None:
         record["model"] = dict(network.architecture)
+    batches = Batches(_source(config), config["data"]["batch_size"], config["seed"])
+    _check_limits(batches, network)
     run = Run(
         network=network,
-        batches=Batches(_source(config), config["data"]["batch_size"], config["seed"]),
+        batches=batches,
         validation_batches=config["data"]["validation_batches"],
         optimizer=build.construct("optimizer", Optimizer, config["optimizer"]),
         every=build.construct("every", Every, config["every"]),
         trainer=trainer,
-        folder=Path(str(config["output_dir"])),
+        folder=user_path(config["output_dir"]),
         resume=config["resume"],
-        config=record,
+        config=record | {DIGESTS: file_digests(record)},
+        defaults=defaults(),
     )
     try:
         summary = train(run)

@@ -5,12 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from unfolded_uamp.files import companions
+from unfolded_uamp.files.atomic import user_path
+from unfolded_uamp.files.companions import matrix, read_matrix
 from unfolded_uamp.files.container import open_container
-from unfolded_uamp.files.layout import Reading, arrange, choose_reading
+from unfolded_uamp.files.layout import Reading, Wanted, arrange, choose_reading, possible_readings
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
+from unfolded_uamp.files.pilots import PILOT_NAMES, find_pilots
 from unfolded_uamp.files.variables import Container
 
-PHI_NAMES, PILOT_NAMES = ("Phi",), ("X", "pilots")
+PHI_NAMES, BAND_NAMES = ("Phi",), ("subcarriers", "frequencies_hz")
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,16 @@ class Request:
     layout: str | None = None
     phi_units: str = "complex"
     max_size_mb: float = DEFAULT_LIMIT_MB
+    subcarriers: str | None = None
+    """A variable, a file, or "none". For this and the carrier, None takes what `simulate` wrote."""
+    carrier: float | None = None
+    is_sequence: bool = False
+    """Whether Y has an axis S. What `simulate` wrote says so itself."""
 
 
 @dataclass(frozen=True)
 class Capture:
-    Y: np.ndarray  # (..., L, M, T)
+    Y: np.ndarray  # (..., [S,] [F,] L, M, T)
     Phi: np.ndarray  # (L, N)
     X: np.ndarray | None  # (K, T)
     truth: tuple[np.ndarray, np.ndarray] | None  # (..., M, N) and (..., N, K)
@@ -39,29 +48,10 @@ class Capture:
     sources: dict[str, str]
     """The variable or file that each part came from."""
     notes: list[str]
-
-
-def _matrix(container: Container, name: str) -> np.ndarray:
-    array = container.array(name)
-    if container.variables[name].is_cell and array.ndim == 3 and 1 in array.shape[1:]:
-        array = array.reshape(len(array), -1)  # one vector to a cell
-    if array.ndim == 3 and array.shape[1] == array.shape[2]:
-        diagonals = np.diagonal(array, axis1=1, axis2=2)
-        if np.count_nonzero(diagonals) == np.count_nonzero(array):  # each block is diag(Φ_l)
-            array = diagonals
-    if array.ndim > 2:
-        raise FileError(f"{name} in {container.path} must be a matrix, not {array.shape}.")
-    return np.atleast_2d(array)
-
-
-def read_matrix(
-    path: Path, usual: tuple[str, ...], chosen: str | None, flag: str, max_size_mb: float
-) -> np.ndarray:
-    """A matrix from a file of its own. If that holds one variable, its name does not matter."""
-    with open_container(path, max_size_mb) as container:
-        if len(container.variables) == 1 and chosen is None:
-            return _matrix(container, next(iter(container.variables)))
-        return _matrix(container, container.require(usual, chosen, flag))
+    subcarriers: np.ndarray | None  # (F,)
+    carrier: float | None
+    guessed_pilots: bool
+    """Whether X was taken for its name and shape alone."""
 
 
 def read_phi(path: Path, L: int, N: int, max_size_mb: float) -> np.ndarray:
@@ -70,24 +60,6 @@ def read_phi(path: Path, L: int, N: int, max_size_mb: float) -> np.ndarray:
     if not np.isfinite(Phi).all() or not Phi.any():
         raise FileError(f"Phi in {path} must be finite and not all zeros.")
     return Phi.T if L != N and Phi.shape == (N, L) else Phi
-
-
-def _pilots_name(container: Container, chosen: str | None) -> str | None:
-    """A workspace often holds an unrelated x, so a doubtful one is never taken unasked."""
-    if chosen:
-        return container.find((), chosen, "--pilots-name")
-    matches = (container.find((usual,), None, "--pilots-name") for usual in PILOT_NAMES)
-    found = [name for name in matches if name]
-    doubtful = len(found) > 1
-    if found and found[0].endswith("x"):
-        x = _matrix(container, found[0])
-        doubtful |= 1 in x.shape and not x.imag.any()
-    if doubtful:
-        raise FileError(
-            f"{container.path} has {' and '.join(found)}, which may or may not be the pilots; "
-            f"give --pilots-name {found[-1]}, or --pilots-name none."
-        )
-    return found[0] if found else None
 
 
 def _coefficients(Phi: np.ndarray, units: str, notes: list[str]) -> np.ndarray:
@@ -101,70 +73,105 @@ def _coefficients(Phi: np.ndarray, units: str, notes: list[str]) -> np.ndarray:
     return np.exp(1j * (np.deg2rad(Phi.real) if units == "degrees" else Phi.real))
 
 
-def _truth(
-    container: Container, reading: Reading, batch: tuple[int, ...], sizes: dict[str, int]
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """G and H, with their trials where Y has them, or without trials if all share one channel."""
-    names = [container.find((name,), None, "the names G and H") for name in "GH"]
-    if names[0] is None or names[1] is None:
-        return None
-    found = []
-    for name, axes in ((names[0], "MN"), (names[1], "NK")):
-        array, trials = container.array(name), "B" * len(batch)
-        shape = batch + tuple(sizes[letter] for letter in axes)
-        last = reading.trials_last and not container.variables[name].is_cell
-        spellings = (axes + trials if last else trials + axes, axes)
-        options = (arrange(array, s, axes) for s in spellings if array.ndim <= len(s))
-        fitting = next((a for a in options if a.shape in (shape, shape[-2:])), None)
-        if fitting is None or not np.isfinite(fitting).all():
-            raise FileError(f"{name} is {array.shape}, not a finite {axes[0]} x {axes[1]} channel.")
-        found.append(np.broadcast_to(fitting, shape))
-    return found[0], found[1]
+def _part(
+    container: Container,
+    file: Path | None,
+    usual: tuple[str, ...],
+    chosen: str | None,
+    flag: str,
+    limit: float,
+) -> tuple[str, np.ndarray]:
+    """Where a matrix comes from, and its values: from `file`, or else from the capture's own."""
+    if file is not None and not (file.exists() and file.samefile(container.path)):
+        return str(file), read_matrix(file, usual, chosen, flag, limit)
+    name = container.require(usual, chosen, flag)
+    return name, matrix(container, name)
+
+
+def _band(
+    container: Container, request: Request, recorded: str, sources: dict[str, str]
+) -> tuple[np.ndarray | None, float | None]:
+    chosen, carrier, file = request.subcarriers, request.carrier, None
+    if chosen == "none" or (chosen is None and "F" not in recorded):
+        if carrier is not None:
+            raise FileError("--carrier needs the offsets from it; add --subcarriers.")
+        return None, None
+    if chosen and not container.matches([chosen]) and user_path(chosen).exists():
+        file, chosen = user_path(chosen), None
+    flag = "--subcarriers with a variable, or with a file that exists"
+    source, values = _part(container, file, BAND_NAMES, chosen, flag, request.max_size_mb)
+    sources["subcarriers"] = source
+    if carrier is None and "F" in recorded and "carrier" in container.variables:
+        sources["carrier"], carrier = "carrier", float(container.array("carrier").real.flat[0])
+    return companions.offsets(values, source), carrier
+
+
+def _layout(container: Container, request: Request, notes: list[str]) -> str | None:
+    recorded = companions.recorded_layout(container)
+    if recorded is not None and request.layout not in (None, recorded):
+        notes.append(f"The file records layout {recorded}, but --layout overrides it.")
+    if request.layout is None and recorded is not None and request.phi_file is not None:
+        return {"python": "LMK", "matlab": "MKL"}[recorded]  # it says nothing of another file
+    return request.layout or recorded
+
+
+def _read(container: Container, request: Request) -> Capture:
+    limit, notes, sources = request.max_size_mb, container.faults(), {}
+    pilots = None if request.pilots_name == "none" else request.pilots_name
+    # What the user has named is taken first, so that no usual name can claim it too.
+    y_name = request.y_name and container.require((), request.y_name, "--y-name")
+    X = Phi = None
+    if pilots or request.pilots_file:
+        sources["X"], X = _part(
+            container, request.pilots_file, PILOT_NAMES, pilots, "--pilots-name", limit
+        )
+    phi = (container, request.phi_file, PHI_NAMES, request.phi_name, "--phi-name or --phi", limit)
+    if request.phi_name:
+        sources["Phi"], Phi = _part(*phi)
+    y_name = y_name or container.require(("Y",), None, "--y-name")
+    Y, is_cell = container.array(y_name), container.variables[y_name].is_cell
+    if Phi is None:
+        sources["Phi"], Phi = _part(*phi)
+    sources = {"Y": y_name, "Phi": sources["Phi"]} | sources
+    Phi = _coefficients(Phi, request.phi_units, notes)
+    if not np.iscomplexobj(Y) and Phi.imag.any():
+        notes.append(f"{y_name} is real but Phi is complex; save I and Q as one complex array.")
+
+    recorded, layout = (
+        companions.recorded_axes(container, y_name),
+        _layout(container, request, notes),
+    )
+    subcarriers, carrier = _band(container, request, recorded, sources)
+    is_sequence = "S" in recorded or request.is_sequence
+    wanted = Wanted(None, None if subcarriers is None else len(subcarriers), is_sequence)
+    guessed = None
+    if X is None and request.pilots_name != "none":
+        readings = possible_readings(Y, Phi, is_cell, wanted, layout)
+        lengths = {arrange(Y, r.y_axes, wanted.outer + "LMK").shape[-1] for r in readings}
+        if readings and (guessed := find_pilots(container, lengths, notes)):
+            sources["X"], X = guessed
+    if X is not None and X.shape[1] not in (*Y.shape, 1 if Y.ndim < 3 else 0):
+        raise FileError(
+            f"The pilots {sources['X']} are {X.shape}, but Y {Y.shape} has no axis of length "
+            f"{X.shape[1]}; save them as K x T, or leave them out if Y is already despread."
+        )
+    wanted = wanted._replace(samples=None if X is None else X.shape[1])
+    reading = choose_reading(Y, Phi, is_cell, wanted, layout)
+    Y, Phi = arrange(Y, reading.y_axes, wanted.outer + "LMK"), arrange(Phi, reading.phi_axes, "LN")
+
+    sizes = {"M": Y.shape[-2], "N": Phi.shape[1], "K": Y.shape[-1] if X is None else len(X)}
+    lead = wanted.outer.rjust(Y.ndim - 3, "B")
+    try:
+        truth = companions.true_channels(container, lead, sizes, Y.shape[:-3], reading.trials_last)
+    except FileError as error:
+        truth = None
+        notes.append(f"No NMSE is given, because the true channels cannot be used: {error}")
+    if request.subcarriers is None and subcarriers is None and "B" in lead:
+        for name in container.matches(BAND_NAMES)[:1]:
+            notes.append(f"Each subcarrier is estimated alone; add --subcarriers {name}, or none.")
+    return Capture(Y, Phi, X, truth, reading, sources, notes, subcarriers, carrier, bool(guessed))
 
 
 def read_capture(request: Request) -> Capture:
-    limit = request.max_size_mb
-    notes: list[str] = []
-    with open_container(request.path, limit) as container:
-        y_name = container.require(("Y",), request.y_name, "--y-name")
-        Y, sources = container.array(y_name), {"Y": y_name}
-
-        if request.phi_file is not None:
-            Phi = read_matrix(request.phi_file, PHI_NAMES, request.phi_name, "--phi-name", limit)
-            sources["Phi"] = str(request.phi_file)
-        else:
-            sources["Phi"] = container.require(PHI_NAMES, request.phi_name, "--phi-name or --phi")
-            Phi = _matrix(container, sources["Phi"])
-        Phi = _coefficients(Phi, request.phi_units, notes)
-        if not np.iscomplexobj(Y) and Phi.imag.any():
-            notes.append(f"{y_name} is real but Phi is complex; save I and Q as one complex array.")
-
-        X, chosen = None, request.pilots_name
-        if request.pilots_file is not None:
-            X = read_matrix(request.pilots_file, PILOT_NAMES, chosen, "--pilots-name", limit)
-            sources["X"] = str(request.pilots_file)
-        elif chosen != "none" and (name := _pilots_name(container, chosen)):
-            X, sources["X"] = _matrix(container, name), name
-        if X is not None and X.shape[1] not in (*Y.shape, 1 if Y.ndim < 3 else 0):
-            raise FileError(
-                f"The pilots {sources['X']} are {X.shape}, but Y {Y.shape} has no axis of length "
-                f"{X.shape[1]}; save them as K x T, or ignore them with --pilots-name none."
-            )
-
-        recorded = container.text("layout")
-        layout = request.layout or (recorded if recorded in ("python", "matlab") else None)
-        if request.layout is None and layout is not None and request.phi_file is not None:
-            layout = {"python": "LMK", "matlab": "MKL"}[layout]  # it says nothing of another file
-        if recorded in ("python", "matlab") and request.layout not in (None, recorded):
-            notes.append(f"The file records layout {recorded}, but --layout overrides it.")
-        is_cell = container.variables[y_name].is_cell
-        reading = choose_reading(Y, Phi, is_cell, None if X is None else X.shape[1], layout)
-        Y, Phi = arrange(Y, reading.y_axes, "LMK"), arrange(Phi, reading.phi_axes, "LN")
-
-        sizes = {"M": Y.shape[-2], "N": Phi.shape[1], "K": Y.shape[-1] if X is None else len(X)}
-        try:
-            truth = _truth(container, reading, Y.shape[:-3], sizes)
-        except FileError as error:
-            truth = None
-            notes.append(f"No NMSE is given, because the true channels cannot be used: {error}")
-    return Capture(Y, Phi, X, truth, reading, sources, notes)
+    with open_container(request.path, request.max_size_mb) as container:
+        return _read(container, request)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_uamp.files.atomic import atomic
+from unfolded_uamp.files.atomic import atomic, user_path
 from unfolded_uamp.files.formats.torch_file import load_torch
 from unfolded_uamp.files.limits import Budget, FileError, reading
 from unfolded_uamp.network.catalogue import build_network
@@ -26,7 +26,7 @@ WEIGHTS = Path(__file__).parent.parent / "weights"
 
 def locate(name: str | Path) -> Path:
     """The file behind a path, or behind the name of shipped weights."""
-    return WEIGHTS / f"{name}.ckpt" if name in SHIPPED else Path(name)
+    return WEIGHTS / f"{name}.ckpt" if name in SHIPPED else user_path(name)
 
 
 def header(network: Unfolded[Any]) -> dict[str, Any]:

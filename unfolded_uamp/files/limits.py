@@ -1,6 +1,8 @@
 """Guards that every reader shares: a size limit, and one clear line for a damaged file."""
 
+import errno
 import math
+import os
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -23,13 +25,18 @@ class Budget:
             raise ValueError(f"The size limit must be above 0 MB, not {limit_mb}.")
         self.path, self.limit_mb, self.declared = path, limit_mb, 0
 
+    def fresh(self) -> "Budget":
+        """The same limit, for memory that is given back."""
+        return Budget(self.path, self.limit_mb)
+
     def spend(self, size: int) -> None:
-        self.declared += size
-        if self.declared > self.limit_mb * 2**20:
+        """What is refused is not counted, so that smaller variables can still be read."""
+        if (declared := self.declared + size) > self.limit_mb * 2**20:
             raise FileError(
-                f"{self.path} declares {self.declared / 2**20:,.1f} MB or more, over the limit "
-                f"of {self.limit_mb:g} MB; if you trust it, {HINT}."
+                f"{self.path} declares {min(declared, 2**80) / 2**20:,.1f} MB or more, over the "
+                f"limit of {self.limit_mb:g} MB; if you trust it, {HINT}."
             )
+        self.declared = declared
 
     def spend_array(self, shape: Iterable[int], itemsize: int) -> None:
         """Numbers are widened after reading, so a narrow one counts as 8 bytes."""
@@ -44,16 +51,27 @@ class Budget:
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into a `FileError`."""
     if not path.is_file():
-        raise FileError(f"{path} is {'a folder' if path.is_dir() else 'missing'}; name {kind}.")
+        state = (
+            "a folder" if path.is_dir() else "a pipe or a device" if path.exists() else "missing"
+        )
+        raise FileError(f"{path} is {state}; name {kind}.")
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty; save it again.")
     try:
         yield
     except FileError:
         raise
-    except PermissionError as error:
-        raise FileError(f"{path} cannot be opened: permission denied.") from error
+    except MemoryError as error:
+        raise FileError(f"{path} does not fit into the free memory; split it.") from error
+    except NotImplementedError as error:
+        raise FileError(
+            f"{path} uses what cannot be read here ({error}); save it plainly."
+        ) from error
     except Exception as error:
+        if isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL):
+            raise FileError(
+                f"{path} cannot be read: {os.strerror(error.errno).lower()}."
+            ) from error
         detail = (str(error).strip().splitlines() or [type(error).__name__])[0][:100]
         raise FileError(
             f"{path} is truncated, damaged or not {kind} ({detail}); save or copy it again."

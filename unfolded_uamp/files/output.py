@@ -15,7 +15,10 @@ SUFFIXES = (".mat", ".npz", ".h5", ".pt")
 MAT_BYTES = 2**31
 """The most that MATLAB reads of one variable in a v5 file."""
 Described = Mapping[str, tuple[Any, str]]
-"""Each variable's value, and its axes in letters; a leading B stands for all axes of trials."""
+"""Each variable's value, and its axes in letters; a leading B stands for all axes of trials.
+
+S and F follow it, where there are captures that share G, and subcarriers.
+"""
 
 
 def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = SUFFIXES) -> None:
@@ -32,7 +35,8 @@ def _trials_last(value: Any, axes: str) -> tuple[Any, str]:
         return value.T, "NL"
     if not axes.startswith("B"):
         return value, axes
-    core = {"LMK": "MKL"}.get(axes[1:], axes[1:])
+    inner = axes.lstrip("BSF")
+    core = {"LMK": "MKL"}.get(inner, inner) + axes[1:].removesuffix(inner)[::-1]
     trials = np.ndim(value) - len(core)
     order = [trials + axes[1:].index(letter) for letter in core] + list(range(trials))
     return np.transpose(value, order), core + "B"

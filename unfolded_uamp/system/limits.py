@@ -33,6 +33,7 @@ LIMITS = {
     "iterations": Limit(10**6, "iterations without a stop", "use fewer, or a tolerance"),
     "bits": Limit(32, "bits of a phase", "leave it out for continuous phases"),
     "paths": Limit(2**10, "clusters of a link, or rays of a cluster", "use channel=rayleigh"),
+    "layers": Limit(2**9, "further layers in training", "use fewer"),
     "batches": Limit(10**4, "validation batches", "use fewer"),
     "threads": Limit(2**10, "threads", "use at most one for each core"),
 }

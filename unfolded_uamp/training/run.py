@@ -15,10 +15,12 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 
+from unfolded_uamp.files.atomic import check_folder, check_writable
 from unfolded_uamp.files.checkpoint import read_checkpoint, write_checkpoint
-from unfolded_uamp.files.record import CONFIG, check_same_run
+from unfolded_uamp.files.record import CONFIG, Defaults, check_same_run, read_record
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.system.limits import check_limit
 from unfolded_uamp.system.validation import check_count
 from unfolded_uamp.training.data import Batches
 from unfolded_uamp.training.module import Optimizer, Training
@@ -26,13 +28,8 @@ from unfolded_uamp.training.supervisor import BEST, LAST, Every, Supervisor
 from unfolded_uamp.training.validation import Validation
 
 FREE_ON_RESUME = (
-    "trainer.",
-    "every.",
-    "resume",
-    "output_dir",
-    "threads",
-    "max_size_mb",
-    "arguments",
+    *("trainer.max_steps", "trainer.accelerator", "trainer.strategy", "trainer.precision"),
+    *("every", "resume", "output_dir", "threads", "max_size_mb", "arguments"),
 )
 
 
@@ -68,6 +65,7 @@ class Run:
     resume: bool
     config: Mapping[str, Any]
     """All of the above as plain values, for the record."""
+    defaults: Defaults
 
 
 def _trainer(settings: Mapping[str, Any]) -> Trainer:
@@ -97,11 +95,17 @@ def _trainer(settings: Mapping[str, Any]) -> Trainer:
 
 def _first_step(run: Run, is_global_zero: bool) -> int:
     """Where the run starts; it refuses to take the place of another."""
+    if is_global_zero:
+        for name in (CONFIG, BEST, LAST):
+            check_writable(run.folder / name)
+        check_folder(run.folder / "tensorboard" / "trained")
+        if "evaluation" in (read_record(run.folder) or {}):
+            raise ValueError(f"{run.folder} holds an evaluation; choose another output_dir.")
     if run.resume and (run.folder / LAST).exists():
         contents = read_checkpoint(run.folder / LAST)
         if "config" not in contents:
             raise ValueError(f"{run.folder / LAST} holds weights only; name it as init_from.")
-        check_same_run(contents["config"], run.config, FREE_ON_RESUME)
+        check_same_run(contents["config"], run.config, FREE_ON_RESUME, run.defaults)
         return int(contents["global_step"])
     if is_global_zero and run.resume:
         print(f"{run.folder / LAST} does not exist yet, so the run starts at step 0.")
@@ -123,6 +127,8 @@ def _untrained(network: Unfolded[Any]) -> Unfolded[Any]:
 def train(run: Run) -> str | None:
     """Train, and return a summary (on rank 0)."""
     check_count("data.validation_batches", run.validation_batches)
+    check_limit("batches", run.validation_batches, "data.validation_batches")
+    check_limit("layers", run.optimizer.extra_layers, "optimizer.extra_layers")
     if not any(p.requires_grad for p in run.network.parameters()):
         raise ValueError("This network has nothing to learn; set model.learnable=true.")
     trainer = _trainer(run.trainer)

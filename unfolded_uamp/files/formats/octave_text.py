@@ -4,6 +4,7 @@ Each variable is a few `# key: value` lines, then its numbers. A struct or a cel
 many of the variables after it are its own.
 """
 
+import codecs
 import math
 import re
 from collections.abc import Iterator
@@ -17,17 +18,32 @@ from unfolded_uamp.files.variables import Variable, Variables, cell, unusable
 NUMERIC = re.compile(
     r"(sparse )?(float )?(complex |bool |u?int\d+ )?(diagonal )?(matrix|scalar)|bool"
 )
+NAME = re.compile(r"^# name: (.*)\n", re.MULTILINE)
+STRING = re.compile(r"# type: .*string\n# elements: \d+\n")
+ROW = re.compile(r"# length: (\d+)\n")
 Record = tuple[str, dict[str, str], list[str]]
 """A name, its header, and its lines of data."""
 
 
 def _records(text: str) -> Iterator[Record]:
-    for block in re.split(r"^# name: ", text, flags=re.MULTILINE)[1:]:
-        name, *lines = (line.strip() for line in block.splitlines())
-        pairs = (line[2:].partition(": ") for line in lines if line.startswith("# "))
-        header = {key: value for key, _, value in pairs}
-        header["type"] = header["type"].removeprefix("global ")
-        yield name, header, [line for line in lines if line and not line.startswith("#")]
+    start = NAME.search(text)
+    while start:
+        at = start.end()
+        if string := STRING.match(text, at):  # it may hold anything, so its lengths are followed
+            at, lines = string.end(), []
+            while row := ROW.match(text, at):
+                at = row.end() + int(row[1]) + 1
+                lines.append(text[row.end() : at - 1])
+            header, following = {"type": "string"}, NAME.search(text, at)
+        else:
+            following = NAME.search(text, at)
+            block = text[at : following.start() if following else None].split("\n")
+            pairs = (line[2:].strip().partition(": ") for line in block if line.startswith("# "))
+            header = {key: value for key, _, value in pairs}
+            header["type"] = header["type"].removeprefix("global ")
+            lines = [line for line in block if line.strip() and not line.startswith("#")]
+        yield start[1].strip(), header, lines
+        start = following
 
 
 def _shape(header: dict[str, str], lines: list[str]) -> tuple[int, ...]:
@@ -41,11 +57,21 @@ def _numbers(lines: list[str], kind: str) -> np.ndarray:
     return np.array(text.split(), dtype=np.float32 if "float" in kind else np.float64)
 
 
+def expand_range(base: float, limit: float, step: float, budget: Budget) -> np.ndarray:
+    """The row base:step:limit. For a step of 0, Octave stores the length as the limit."""
+    count = max(math.floor((limit - base) / step + 1e-9) + 1 if step else int(limit), 0)
+    budget.spend_array((count,), 8)
+    return base + step * np.arange(count, dtype=float)[None]
+
+
 def _value(record: Record, budget: Budget) -> Any:
     _, header, lines = record
     kind = header["type"]
     if "string" in kind:
         return "\n".join(lines)
+    if "range" in kind:
+        base, limit, step = _numbers(lines, kind)[:3]
+        return expand_range(base, limit, step, budget)
     if not NUMERIC.fullmatch(kind):
         return np.array(None)
     shape, width = _shape(header, lines), 2 if "complex" in kind else 1
@@ -90,13 +116,20 @@ def _take(
     if "length" in header and "function" in kind:  # the variables that a handle has captured
         for _ in range(int(header["length"])):
             _take(next(rest), rest, "", budget)
-    return [(name, Variable(lambda: _value(record, budget)))]
+    shape = _shape(header, lines) if NUMERIC.fullmatch(kind) else ()
+    return [(name, Variable(lambda: _value(record, budget), shape=shape))]
 
 
 def read_octave_text(budget: Budget) -> Variables:
-    budget.spend(budget.path.stat().st_size)
-    text = budget.path.read_text(encoding="utf-8", errors="replace")
+    budget.fresh().spend(budget.path.stat().st_size)
+    # One character for each byte, as the lengths of strings count them.
+    text = budget.path.read_bytes().removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if text.endswith("\r\n"):
+        text = text.replace("\r\n", "\n")
     if not text.endswith("\n\n"):
-        raise FileError(f"{budget.path} is truncated; save or copy it again.")
+        raise FileError(
+            f"{budget.path} lacks the empty line with which Octave ends a file, so it may be "
+            "truncated; save or copy it again."
+        )
     records = _records(text)
     return dict(entry for record in records for entry in _take(record, records, "", budget))

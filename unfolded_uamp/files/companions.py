@@ -1,0 +1,124 @@
+"""The arrays beside Y: a matrix, the subcarriers, the true channels, or an earlier G."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from unfolded_uamp.files.container import VERSION_NAME, open_container
+from unfolded_uamp.files.layout import HABITS, arrange
+from unfolded_uamp.files.limits import FileError
+from unfolded_uamp.files.variables import Container
+
+
+def matrix(container: Container, name: str) -> np.ndarray:
+    array = container.array(name)
+    if container.variables[name].is_cell and array.ndim == 3 and 1 in array.shape[1:]:
+        array = array.reshape(len(array), -1)  # one vector to a cell
+    if array.ndim == 3 and array.shape[1] == array.shape[2]:
+        diagonals = np.diagonal(array, axis1=1, axis2=2)
+        if np.count_nonzero(diagonals) == np.count_nonzero(array):  # each block is diag(Φ_l)
+            array = diagonals
+    if array.ndim > 2:
+        raise FileError(f"{name} in {container.path} must be a matrix, not {array.shape}.")
+    return np.atleast_2d(array)
+
+
+def _sole_or_named(
+    container: Container, usual: tuple[str, ...], chosen: str | None, flag: str
+) -> str:
+    """If a file holds one variable, its name does not matter."""
+    if len(container.variables) == 1 and chosen is None:
+        chosen = next(iter(container.variables))
+    return container.require(usual, chosen, flag)
+
+
+def read_matrix(
+    path: Path, usual: tuple[str, ...], chosen: str | None, flag: str, max_size_mb: float
+) -> np.ndarray:
+    """A matrix from a file of its own."""
+    with open_container(path, max_size_mb) as container:
+        return matrix(container, _sole_or_named(container, usual, chosen, flag))
+
+
+def offsets(array: np.ndarray, source: str) -> np.ndarray:
+    if sum(n > 1 for n in array.shape) > 1 or array.imag.any():
+        raise FileError(
+            f"The subcarriers from {source} must be one row or column of real offsets in Hz, "
+            f"not {' x '.join(map(str, array.shape))}{' complex' * bool(array.imag.any())} values."
+        )
+    return array.real.ravel().astype(float)
+
+
+def recorded_layout(container: Container) -> str | None:
+    return layout if (layout := container.text("layout")) in HABITS else None
+
+
+def recorded_axes(container: Container, name: str) -> str:
+    """The letters of a variable's axes, if we wrote the file."""
+    text = container.text("axes") if VERSION_NAME in container.variables else None
+    found = re.search(rf"(?:^|; ){re.escape(name)}: ([A-Z x]+)", text or "")
+    return found[1].replace(" x ", "") if found else ""
+
+
+def _spelt(lead: str, core: str, trials_last: bool) -> str:
+    return core + lead[::-1] if trials_last else lead + core
+
+
+def true_channels(
+    container: Container, lead: str, sizes: dict[str, int], shape: tuple[int, ...], last: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """G and H with the axes `lead`, of `shape`. They may lack those along which they hold still."""
+    names = [container.find((name,), None, "the names G and H") for name in "GH"]
+    if names[0] is None or names[1] is None:
+        return None
+    if names[0][:-1] != names[1][:-1]:
+        raise FileError(f"{names[0]} and {names[1]} do not stand together.")
+    found = []
+    for name, core in ((names[0], "MN"), (names[1], "NK")):
+        array, wanted = container.array(name), shape + tuple(sizes[letter] for letter in core)
+        if not np.isfinite(array).all():
+            raise FileError(f"{name} is not finite.")
+        for still in ("", "S", "B", "BS", "BSF") if core == "MN" else ("", "B", "BS", "BSF"):
+            kept = "".join(letter for letter in lead if letter not in still)
+            axes = _spelt(kept, core, last and not container.variables[name].is_cell)
+            if array.ndim > len(axes):
+                continue
+            arranged = arrange(array, axes, kept.lstrip("B") + core)
+            pairs = list(zip(lead + core, wanted, strict=True))
+            if arranged.shape == tuple(n for letter, n in pairs if letter not in still):
+                arranged = arranged.reshape([1 if letter in still else n for letter, n in pairs])
+                found.append(np.broadcast_to(arranged, wanted))
+                break
+        else:
+            raise FileError(f"{name} is {array.shape}, not {' x '.join(core)} for each capture.")
+    return found[0], found[1]
+
+
+def read_known_g(
+    path: Path, subcarriers: np.ndarray | None, trials_last: bool, max_size_mb: float
+) -> np.ndarray:
+    """G as ([F,] M, N), with the file's axes of trials in front only if it differs along them."""
+    with open_container(path, max_size_mb) as container:
+        name = _sole_or_named(container, ("G",), None, "the name G")
+        G, axes = container.array(name), recorded_axes(container, name)
+        earlier = container.array("subcarriers").real.ravel() if "F" in axes else None
+    if axes and (earlier is None) != (subcarriers is None):
+        had, has = ("no ", "") if earlier is None else ("", "no ")
+        raise FileError(
+            f"The G in {path} has {had}subcarriers, but this capture has {has}subcarriers."
+        )
+    if earlier is not None and subcarriers is not None:
+        same = earlier.shape == subcarriers.shape and np.allclose(earlier, subcarriers, 1e-6, 0)
+        if not same:
+            raise FileError(f"The G in {path} is for other subcarriers; estimate it on these.")
+    band = "F" * (subcarriers is not None)
+    axes = axes or _spelt("B" + band, "MN", trials_last)
+    trials = max(G.ndim - len(axes.replace("B", "")), 0)
+    G = arrange(G, axes.replace("B", "B" * trials), "S" * ("S" in axes) + band + "MN")
+    for axis in range(G.ndim - len(band) - 2):
+        if (G.take([0], axis) == G).all():
+            G = G.take([0], axis)
+    while G.ndim > len(band) + 2 and len(G) == 1:
+        G = G[0]
+    return G
