@@ -31,3 +31,9 @@ def command(capsys):
         return SimpleNamespace(out=out, err=err)
 
     return call
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing takes most of a small evaluation's time."""
+    monkeypatch.setattr("unfolded_uamp.evaluation.run.draw_plots", lambda rows, folder: [])

@@ -8,7 +8,6 @@ import scipy.stats
 from support import FIXTURES, ROOT, db, nmse_db, python
 
 import unfolded_uamp as uu
-from unfolded_uamp.evaluation import run
 from unfolded_uamp.evaluation.plots import CEILING_DB, STYLES, draw_figure
 from unfolded_uamp.evaluation.results import read_results
 from unfolded_uamp.evaluation.statistics import Mean
@@ -18,9 +17,8 @@ SMOKE = "experiment=smoke"
 
 
 @pytest.fixture
-def evaluate(tmp_path, command, monkeypatch):
+def evaluate(tmp_path, command, no_plots):
     """Returns the printed text, and the rows by (x, method). It draws no plots."""
-    monkeypatch.setattr(run, "draw_plots", lambda rows, folder: [])
 
     def call(*overrides, folder="out", fails=None):
         done = command(

@@ -1,115 +1,169 @@
 """From a capture file to a channel file and a report."""
 
 import argparse
-import json
-import sys
+import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from unfolded_uamp.api.diagnosis import EstimationWarning
 from unfolded_uamp.api.estimator import Estimator
-from unfolded_uamp.api.networks import load
+from unfolded_uamp.api.networks import choose, load
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.cli.report import describe, summarise
+from unfolded_uamp.cli.report import FLAGS, summarise
+from unfolded_uamp.cli.targets import Job
 from unfolded_uamp.files.capture import Capture, Request, read_capture
 from unfolded_uamp.files.checkpoint import LIMIT_MB
-from unfolded_uamp.files.companions import read_matrix
-from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
-from unfolded_uamp.files.output import check_target, write_arrays
+from unfolded_uamp.files.companions import read_known_g, read_matrix
+from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB
+from unfolded_uamp.files.output import check_size, write_arrays
+from unfolded_uamp.files.pilots import check_pilots
 
-FLAGS = ("converged", "diverged", "past_trained_depth", "used_prior")
-
-
-def _check_targets(args: argparse.Namespace) -> None:
-    inputs = [args.file, args.phi, args.pilots, args.initial_h, args.checkpoint]
-    if args.output is not None:
-        if args.output.resolve() in [Path(path).resolve() for path in inputs if path]:
-            raise FileError(f"{args.output} is an input, which would be lost; choose another name.")
-        check_target(args.output, args.force)
-    if args.plot is not None:
-        check_target(args.plot, args.force, (".png", ".pdf"))
+TRUSTED_NMSE = 0.5
+"""An estimate that expects a larger error says too little about the noise to judge the pilots."""
 
 
-def _run(args: argparse.Namespace, capture: Capture, limit_mb: float) -> Estimate:
-    network = initial_H = None
-    if args.checkpoint is not None:
-        network = load(args.checkpoint, max_size_mb=args.max_size_mb or LIMIT_MB)
-    if args.initial_h is not None:
-        initial_H = read_matrix(args.initial_h, ("initial_H", "H"), None, "the name H", limit_mb)
-    estimator = Estimator(
-        capture.Phi,
-        method=args.method,
-        checkpoint=network,
-        pilots=capture.X,
-        surface=args.surface,
-        direct_link=args.direct_link,
-        iterations=args.iterations,
-        tolerance=args.tolerance,
-        options=dict(args.option),
-    )
-    trials = int(np.prod(capture.Y.shape[:-3]))
-    with tqdm(total=trials, unit="capture", delay=2, disable=trials == 1, leave=False) as bar:
-        return estimator(capture.Y, initial_H=initial_H, progress=bar.update)
+class FileEstimator:
+    """The command's settings. Files that share Φ, the pilots and the band share an `Estimator`."""
 
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.limit = DEFAULT_LIMIT_MB if args.max_size_mb is None else args.max_size_mb
+        self.network = self.initial_H = None
+        if args.checkpoint is not None:
+            self.network = load(args.checkpoint, max_size_mb=args.max_size_mb or LIMIT_MB)
+        choose(args.method, self.network, args.surface is not None, dict(args.option))
+        if args.initial_h is not None:
+            names = ("initial_H", "H")
+            self.initial_H = read_matrix(args.initial_h, names, None, "the name H", self.limit)
+        self.last: tuple[tuple[Any, ...], Estimator] | None = None
 
-def _write(args: argparse.Namespace, result: Estimate) -> None:
-    described = {"G": (result.G, "BMN"), "H": (result.H, "BNK")}
-    described["noise_variance"] = (result.noise_variance, "B")
-    described["iterations"] = (result.iterations.astype(float), "B")  # as MATLAB counts
-    described |= {name: (getattr(result, name), "B") for name in FLAGS}
-    if result.direct is not None:
-        described["direct"] = (result.direct, "BMK")
-    if args.method == "ls":
-        described["cascaded"] = (result.cascaded(), "BNMK")
-    write_arrays(args.output, described, args.output_layout, result.G.ndim > 2)
-
-
-def estimate_file(args: argparse.Namespace) -> None:
-    _check_targets(args)
-    limit_mb = DEFAULT_LIMIT_MB if args.max_size_mb is None else args.max_size_mb
-    capture = read_capture(
-        Request(
-            path=args.file,
-            phi_file=args.phi,
-            pilots_file=args.pilots,
-            y_name=args.y_name,
-            phi_name=args.phi_name,
-            pilots_name=args.pilots_name,
-            layout=args.layout,
-            phi_units=args.phi_units,
-            max_size_mb=limit_mb,
+    def _read(self, path: Path) -> Capture:
+        args = self.args
+        return read_capture(
+            Request(
+                path=path,
+                phi_file=args.phi,
+                pilots_file=args.pilots,
+                y_name=args.y_name,
+                phi_name=args.phi_name,
+                pilots_name=args.pilots_name,
+                layout=args.layout,
+                phi_units=args.phi_units,
+                max_size_mb=self.limit,
+                subcarriers=args.subcarriers,
+                carrier=args.carrier,
+                is_sequence=bool(args.shared_g),
+            )
         )
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EstimationWarning)
-        result = _run(args, capture, limit_mb)
-    doubts = capture.notes + [str(w.message) for w in caught if w.category is EstimationWarning]
-    report = summarise(capture, result, args.method)
-    if report.pop("fits_nothing"):
-        doubts.append(
-            "The estimate explains under half of Y. Unless the SNR really is below 0 dB, check "
-            "--layout (a square Phi may be transposed), --phi-units and --direct-link."
-        )
-    for doubt in doubts:
-        print(f"warning: {doubt}", file=sys.stderr)
 
-    written = {}
-    if args.output is not None:
-        _write(args, result)
-        written["output"] = str(args.output)
-    if args.plot is not None:
+    def _shares_g(self, capture: Capture) -> bool:
+        if self.args.shared_g is None:  # a sequence that `simulate` wrote says so itself
+            return "S" in capture.outer and self.args.known_g is None
+        return bool(self.args.shared_g)
+
+    def _estimator(self, capture: Capture) -> Estimator:
+        args, shared, last = self.args, self._shares_g(capture), capture.reading.trials_last
+        key: tuple[Any, ...] = (
+            capture.Phi,
+            capture.X,
+            capture.subcarriers,
+            capture.carrier,
+            shared,
+            last,
+        )
+        if self.last is None or not all(map(np.array_equal, key, self.last[0])):
+            known_G = args.known_g and read_known_g(
+                args.known_g, capture.subcarriers, last, self.limit
+            )
+            estimator = Estimator(
+                capture.Phi,
+                method=args.method,
+                checkpoint=self.network,
+                pilots=capture.X,
+                surface=args.surface,
+                subcarriers=capture.subcarriers,
+                carrier=capture.carrier,
+                direct_link=args.direct_link,
+                shared_G=shared,
+                known_G=known_G,
+                iterations=args.iterations,
+                tolerance=args.tolerance,
+                options=dict(args.option),
+            )
+            self.last = key, estimator
+        return self.last[1]
+
+    def _check_size(self, path: Path, capture: Capture) -> None:
+        *lead, _, M, K = capture.Y.shape
+        K = K if capture.X is None else len(capture.X)
+        entries = capture.Phi.shape[1] * (M * K if self.args.method == "ls" else max(M, K))
+        check_size(path, math.prod(lead) * entries * np.result_type(capture.Y, 1j).itemsize)
+
+    def _write(self, path: Path, capture: Capture, result: Estimate) -> None:
+        lead = "B" + capture.outer
+        figures = {
+            name: getattr(result, name) for name in ("noise_variance", "expected_nmse", *FLAGS)
+        }
+        figures["iterations"] = result.iterations.astype(float)  # as MATLAB counts
+        described = {"G": (result.G, f"{lead}MN"), "H": (result.H, f"{lead}NK")}
+        described |= {name: (value, lead.removesuffix("F")) for name, value in figures.items()}
+        if result.direct is not None:
+            described["direct"] = (result.direct, f"{lead}MK")
+        if self.args.method == "ls":
+            described["cascaded"] = (result.cascaded(), f"{lead}NMK")
+        if capture.subcarriers is not None:
+            described["subcarriers"] = (capture.subcarriers, "F")
+        if capture.carrier is not None:
+            described["carrier"] = (capture.carrier, "")
+        write_arrays(path, described, self.args.output_layout, result.G.ndim > len(lead) + 1)
+
+    def _plot(self, path: Path, capture: Capture, result: Estimate) -> None:
         from unfolded_uamp.evaluation.picture import draw_channels
 
-        first = (0,) * (result.G.ndim - 2)
-        channels = {"Estimate": (result.G[first], result.H[first])}
-        if capture.truth is not None:
-            channels["Truth"] = (capture.truth[0][first], capture.truth[1][first])
-        draw_channels(channels, args.surface, args.plot)
-        written["plot"] = str(args.plot)
-    last = args.output_layout == "matlab"
-    report["output_axes"] = "G as M x N x trials" if last else "G as trials x M x N"
-    report |= {"warnings": doubts, "written": written}
-    print(json.dumps(report, indent=2, allow_nan=False) if args.json else describe(report))
+        first, where = [0] * (result.G.ndim - 2), ""
+        if capture.subcarriers is not None:
+            first[-1] = int(np.abs(capture.subcarriers).argmin())
+            where = f" at {capture.subcarriers[first[-1]] / 1e6:+.3g} MHz"
+        pairs = {"Estimate": (result.G, result.H), "Truth": capture.truth}
+        shown = {f"{n}{where}": (p[0][*first], p[1][*first]) for n, p in pairs.items() if p}
+        draw_channels(shown, self.args.surface, path)
+
+    def __call__(self, job: Job, share_done: Callable[[float], object]) -> dict[str, Any]:
+        """Estimate and write; return the report."""
+        args, capture = self.args, self._read(job.source)
+        if job.output is not None:
+            self._check_size(job.output, capture)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EstimationWarning)
+            estimator = self._estimator(capture)
+            result = estimator(capture.Y, initial_H=self.initial_H, share_done=share_done)
+        if capture.guessed_pilots and np.mean(result.expected_nmse) < TRUSTED_NMSE:
+            assert capture.X is not None
+            noise = float(np.mean(result.noise_variance, dtype=float))
+            check_pilots(capture.sources["X"], capture.X, capture.Y, noise)
+
+        report = summarise(capture, result, args.method)
+        if args.known_g is not None:
+            report["sources"]["G"] = str(args.known_g)
+        report["shared_g"] = self._shares_g(capture)
+        written = {}
+        if job.output is not None:
+            self._write(job.output, capture, result)
+            written["output"] = str(job.output)
+        if job.plot is not None:
+            self._plot(job.plot, capture, result)
+            written["plot"] = str(job.plot)
+        lead = ["trials"] * (result.G.ndim > len(capture.outer) + 2 or not capture.outer) + [
+            *capture.outer
+        ]
+        axes = ["M", "N", *lead[::-1]] if args.output_layout == "matlab" else [*lead, "M", "N"]
+        doubts = [str(w.message) for w in caught if issubclass(w.category, EstimationWarning)]
+        return report | {
+            "output_axes": f"G as {' x '.join(axes)}",
+            "warnings": capture.notes + doubts,
+            "written": written,
+        }

@@ -54,7 +54,13 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         epilog="example: unfolded-uamp estimate capture.mat -o channels.mat",
         allow_abbrev=False,  # a later flag must not change what a short form means
     )
-    parser.add_argument("file", type=user_path, help="a .mat, .npz, .h5 or .pt with Y and Phi")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=user_path,
+        metavar="FILE",
+        help="a .mat, .npz, .h5 or .pt with Y and Phi",
+    )
     parser.add_argument("--version", action="version", version=f"unfolded-uamp {__version__}")
 
     add = parser.add_argument_group("input").add_argument
@@ -76,7 +82,8 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
     add(
         "--layout",
         help="python (Y as [trials x] L x M x K, Phi as L x N), matlab (M x K x L [x trials], "
-        "N x L), or the axes in letters, such as MKL,LN",
+        "N x L), or the axes in letters, such as MKL,LN. Subcarriers F and shared captures S "
+        "come as [trials x] S x F x L x M x K, or as M x K x L x F x S [x trials]",
     )
     add(
         "--phi-units",
@@ -91,6 +98,29 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         help=f"the most data that a file may declare (default {DEFAULT_LIMIT_MB}; checkpoints 256)",
     )
 
+    add = parser.add_argument_group("link").add_argument
+    add("--surface", metavar="ROWSxCOLUMNS", help="the surface's shape, to use that paths are few")
+    add(
+        "--subcarriers",
+        metavar="NAME|FILE",
+        help="the variable or file with the offsets from the carrier in Hz, for Y's axis F",
+    )
+    add("--carrier", type=float, metavar="HZ", help="such as 28e9, to model beam squint")
+    add("--direct-link", action="store_true", help="estimate a direct link too")
+    add(
+        "--shared-g",
+        "--shared-G",
+        action=argparse.BooleanOptionalAction,
+        help="G holds still over the captures along Y's axis S",
+    )
+    add(
+        "--known-g",
+        "--known-G",
+        type=user_path,
+        metavar="FILE",
+        help="an earlier output: keep its G",
+    )
+
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -98,8 +128,6 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         help="unfolded (default), block-uamp, uamp, als, vamp, ls, krf",
     )
     add("--checkpoint", metavar="FILE", help="trained weights in place of the shipped ones")
-    add("--surface", metavar="ROWSxCOLUMNS", help="use the beamspace prior")
-    add("--direct-link", action="store_true", help="estimate a direct link too")
     add("--iterations", type=int, help="the most iterations to run")
     add("--tolerance", type=float, help="stop below this squared relative change; 0 never stops")
     add(
@@ -120,6 +148,12 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
 
     group = parser.add_argument_group("output")
     add_output_options(group, required=False)
+    group.add_argument(
+        "--output-dir",
+        type=user_path,
+        metavar="DIR",
+        help="write each result under its input's name",
+    )
     group.add_argument("--json", action="store_true", help="print the report as JSON")
     group.add_argument(
         "--plot",
@@ -133,8 +167,6 @@ def parse_estimate(arguments: list[str]) -> argparse.Namespace:
         at = arguments.index("--surface") + 1
         if len(pair := arguments[at : at + 2]) == 2 and all(word.isdecimal() for word in pair):
             arguments = [*arguments[:at], "x".join(pair), *arguments[at + 2 :]]
-    args = parser.parse_args(arguments)
+    args = parser.parse_intermixed_args(arguments)
     args.surface = args.surface and _grid(args.surface)
-    if args.plot is True:
-        args.plot = (args.output or args.file).with_suffix(".png")
     return args

@@ -1,105 +1,80 @@
 """What `unfolded-uamp estimate` prints about its result."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from unfolded_uamp.api.front_end import reduce_phases
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.bounds.crlb import unit_noise_bound
 from unfolded_uamp.files.capture import Capture
 from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy, decibels
 from unfolded_uamp.system.signal import cascade
 from unfolded_uamp.system.tensors import energy
 
-LEAST_SNR, POOR_SNR = 1e-3, 1.0
-BOUND_TRIALS = 4
-BOUND_STANDARD_ERROR = 0.05
-LARGEST_BOUND_WORK = 2**22
-"""Of N² (M + K); above it the bound would take far longer than the estimate."""
+LEAST_SNR = 1e-3
+FLAGS = ("converged", "diverged", "past_trained_depth", "used_prior")
+LISTED = 5
 
 
 def _db(ratio: float) -> float | None:
     return round(decibels(ratio), 2) if 0 < ratio < math.inf else None
 
 
-def _trials(array: np.ndarray, axes: int = 2) -> np.ndarray:
-    return array.reshape(-1, *array.shape[array.ndim - axes :])
-
-
 def _double(array: np.ndarray) -> torch.Tensor:
     return torch.from_numpy(np.array(array, dtype=complex))
 
 
-def _expected(capture: Capture, result: Estimate, method: str) -> tuple[float | None, str]:
-    """The CRLB at the estimate of the first few trials, or why there is none."""
-    G, H, noise = _trials(result.G), _trials(result.H), np.ravel(result.noise_variance)
-    (M, N), K = G.shape[1:], H.shape[2]
-    usable = np.flatnonzero(np.ravel(result.converged) & (noise > 0))[:BOUND_TRIALS]
-    if method in ("ls", "krf"):
-        return None, f"{method} can lie far above the CRLB"
-    if result.used_prior.any():
-        return None, "the CRLB does not apply to an estimate that uses the prior"
-    if not len(usable):
-        return None, "no trial converged on a signal with noise"
-    if N * N * (M + K) > LARGEST_BOUND_WORK:
-        return None, "the CRLB is slow at this size; uu.crlb computes it"
-    Phi = reduce_phases(_double(capture.Phi), result.direct is not None)[0]
-    H = H[usable]
-    if capture.X is not None:
-        S = np.linalg.svd(capture.X, compute_uv=False)
-        if len(S) < K or S[-1] < 0.99 * S[0]:
-            return None, "the CRLB here assumes orthogonal pilots of equal power"
-        H = H * S[0]
-    bounds = [
-        variance * float(unit_noise_bound(_double(g.T), _double(h), Phi, BOUND_STANDARD_ERROR)[0])
-        for g, h, variance in zip(G[usable], H, noise[usable].tolist(), strict=True)
-    ]
-    if not np.mean(bounds) < 1:
-        return None, "the capture is too noisy, or the channel cannot be identified"
-    return _db(float(np.mean(bounds))), "the CRLB at the estimate"
-
-
 def _nmse(truth: tuple[np.ndarray, np.ndarray], result: Estimate, method: str) -> float:
+    """The mean over the captures. That of one capture is over all of its subcarriers."""
     errors = []
-    for index in np.ndindex(result.G.shape[:-2]):
-        parts = (result.G[index].T, result.H[index], truth[0][index].T, truth[1][index])
-        g, h, g0, h0 = map(_double, parts)
-        size = float(cascaded_energy(g0, h0))
+    for index in np.ndindex(np.shape(result.noise_variance)):
+        G, h, G0, h0 = (_double(part[index]) for part in (result.G, result.H, *truth))
+        g, g0 = G.mT, G0.mT
+        size = float(cascaded_energy(g0, h0).sum())
         if method == "ls":
             error = energy(_double(result.cascaded()[index]) - cascade(g0, h0), 3)
         else:  # the metric takes channels of about unit size
             unit = float(g0.abs().max()) or 1
             error = cascaded_distance(g / unit, h * unit, g0 / unit, h0 * unit)
-        errors += [float(error) / size] if size else []
+        errors += [float(error.sum()) / size] if size else []
     return float(np.mean(errors)) if errors else math.nan
 
 
 def summarise(capture: Capture, result: Estimate, method: str) -> dict[str, Any]:
     """Plain values. A figure that does not exist is None."""
     (M, N), K, L = result.G.shape[-2:], result.H.shape[-1], len(capture.Phi)
-    blocks = _trials(capture.Y, 3)
-    power = np.mean([np.mean(np.abs(Y.astype(complex)) ** 2) for Y in blocks])
+    outer = dict(zip(capture.outer[::-1], capture.Y.shape[-4::-1], strict=False))
+    blocks = (capture.Y[index].astype(complex) for index in np.ndindex(capture.Y.shape[:-3]))
+    power = np.mean([np.mean(np.abs(Y) ** 2) for Y in blocks])
     noise = float(np.mean(result.noise_variance, dtype=float))
-    expected, remark = _expected(capture, result, method)
-    counts = ("converged", "diverged", "past_trained_depth", "used_prior")
+    expected = _db(float(np.mean(result.expected_nmse, dtype=float)))
     snr = power / noise - 1 if noise else math.inf
     return {
-        "sources": capture.sources,
+        "sources": dict(capture.sources),
         "layout": str(capture.reading),
-        "sizes": {"N": N, "M": M, "K": K, "L": L, "trials": len(blocks)},
+        "sizes": {"N": N, "M": M, "K": K, "L": L, **outer, "trials": np.size(result.converged)},
         "method": method,
         "noise_variance": noise if math.isfinite(noise) else None,
         "snr_db": _db(snr) if snr > LEAST_SNR else None,
-        "fits_nothing": bool(snr < POOR_SNR),
         "iterations": round(float(np.mean(result.iterations)), 1),
-        **{name: int(np.sum(getattr(result, name))) for name in counts},
+        **{name: int(np.sum(getattr(result, name))) for name in FLAGS},
         "expected_nmse_db": expected,
-        "expected_nmse_remark": remark,
+        "expected_nmse_remark": "the capture cannot tell"
+        if expected is None
+        else "from the capture alone",
         "nmse_db": capture.truth and _db(_nmse(capture.truth, result, method)),
     }
+
+
+def _aligned(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name + ':':15}{text}" for name, text in lines.items())
+
+
+def _sources(report: dict[str, Any]) -> str:
+    read = ", ".join(f"{part} from {source}" for part, source in report["sources"].items())
+    return read + "; G is shared along S" * report["shared_g"]
 
 
 def describe(report: dict[str, Any]) -> str:
@@ -111,10 +86,10 @@ def describe(report: dict[str, Any]) -> str:
     progress = (
         f"{report['converged']} of {trials} converged, in {report['iterations']:g} iterations"
     )
-    for name in ("diverged", "past_trained_depth", "used_prior"):
+    for name in FLAGS[1:]:
         progress += f"; {name.replace('_', ' ')}: {report[name]}" if report[name] else ""
     lines = {
-        "Read": ", ".join(f"{part} from {source}" for part, source in report["sources"].items()),
+        "Read": _sources(report),
         "Layout": f"Y as {y_axes}, Phi as {phi_axes}",
         "Sizes": ", ".join(f"{name} = {size}" for name, size in report["sizes"].items()),
         "Estimated SNR": level("snr_db"),
@@ -123,7 +98,27 @@ def describe(report: dict[str, Any]) -> str:
     }
     if report["nmse_db"] is not None:
         lines["NMSE"] = f"{level('nmse_db')} against the file's G and H"
-    if report["written"].get("output") and trials > 1:
+    if report["written"].get("output") and (trials > 1 or "F" in report["sizes"]):
         lines["Output axes"] = report["output_axes"]
     lines["Wrote"] = ", ".join(report["written"].values()) or "nothing; name a file with -o"
-    return "\n".join(f"{name + ':':15}{text}" for name, text in lines.items())
+    return _aligned(lines)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:LISTED]) + f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+
+
+def describe_many(done: dict[str, Any], failed: dict[str, str], folder: Path | None) -> str:
+    lines = {"Files": f"{len(done)} of {len(done) + len(failed)} estimated"}
+    if done:
+        lines["Read"] = " | ".join(dict.fromkeys(map(_sources, done.values())))
+    for title, key in (("Expected NMSE", "expected_nmse_db"), ("NMSE", "nmse_db")):
+        if levels := {
+            name: report[key] for name, report in done.items() if report[key] is not None
+        }:
+            worst, median = max(levels, key=levels.__getitem__), np.median([*levels.values()])
+            lines[title] = f"median {median:.1f} dB, worst {levels[worst]:.1f} dB ({worst})"
+    warned = [name for name, report in done.items() if report["warnings"]]
+    lines |= {title: _some(n) for title, n in (("Warnings", warned), ("Failed", [*failed])) if n}
+    lines["Wrote"] = f"{len(done)} in {folder}" if folder else "no channels; give --output-dir"
+    return _aligned(lines)

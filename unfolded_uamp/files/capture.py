@@ -53,6 +53,11 @@ class Capture:
     guessed_pilots: bool
     """Whether X was taken for its name and shape alone."""
 
+    @property
+    def outer(self) -> str:
+        """Which of the axes S and F there are."""
+        return "S" * ("S" in self.reading.y_axes) + "F" * (self.subcarriers is not None)
+
 
 def read_phi(path: Path, L: int, N: int, max_size_mb: float) -> np.ndarray:
     """Φ (L, N) for a config that states both sizes."""

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_uamp.files.container import VERSION_NAME, open_container
+from unfolded_uamp.files.container import open_container
 from unfolded_uamp.files.layout import HABITS, arrange
 from unfolded_uamp.files.limits import FileError
+from unfolded_uamp.files.output import VERSION_NAME
 from unfolded_uamp.files.variables import Container
 
 
@@ -98,7 +99,7 @@ def true_channels(
 def read_known_g(
     path: Path, subcarriers: np.ndarray | None, trials_last: bool, max_size_mb: float
 ) -> np.ndarray:
-    """G as ([F,] M, N), with the file's axes of trials in front only if it differs along them."""
+    """G as (..., [F,] M, N), from an earlier output, or from a file with the capture's habit."""
     with open_container(path, max_size_mb) as container:
         name = _sole_or_named(container, ("G",), None, "the name G")
         G, axes = container.array(name), recorded_axes(container, name)
@@ -116,9 +117,6 @@ def read_known_g(
     axes = axes or _spelt("B" + band, "MN", trials_last)
     trials = max(G.ndim - len(axes.replace("B", "")), 0)
     G = arrange(G, axes.replace("B", "B" * trials), "S" * ("S" in axes) + band + "MN")
-    for axis in range(G.ndim - len(band) - 2):
-        if (G.take([0], axis) == G).all():
-            G = G.take([0], axis)
-    while G.ndim > len(band) + 2 and len(G) == 1:
-        G = G[0]
+    if "S" in axes and ((first := G.take([0], -3 - len(band))) == G).all():
+        return first  # so that a later sequence may have another length
     return G

@@ -14,11 +14,9 @@ from unfolded_uamp.files.formats.table import read_table
 from unfolded_uamp.files.formats.text import WORKBOOKS, workbook_error
 from unfolded_uamp.files.formats.torch_file import read_torch
 from unfolded_uamp.files.limits import Budget, FileError, reading
+from unfolded_uamp.files.output import FORMAT_VERSION, VERSION_NAME
 from unfolded_uamp.files.variables import ONLY, Container, Variables, join_parts, ready
 
-FORMAT_VERSION = 1
-VERSION_NAME = "unfolded_uamp_format"
-"""The variable in which files that we write state their format version."""
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 NUMBERS = re.compile(rb"[-+.,;()\seEij]*\d[-+.,;()\d\seEij]*")

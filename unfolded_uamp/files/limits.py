@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 DEFAULT_LIMIT_MB = 4096
 """The most data that one file may declare: 2,000 captures of size 64 in single precision."""
 HINT = "raise the limit with --max-size-mb (max_size_mb in Python and in configs)"
@@ -58,7 +60,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty; save it again.")
     try:
-        yield
+        with np.errstate(all="ignore"):  # values that are not finite get an error of their own
+            yield
     except FileError:
         raise
     except MemoryError as error:

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from unfolded_uamp.files.atomic import atomic, check_writable
-from unfolded_uamp.files.container import FORMAT_VERSION, VERSION_NAME
 from unfolded_uamp.files.limits import FileError
 
+FORMAT_VERSION = 1
+VERSION_NAME = "unfolded_uamp_format"
+"""The variable in which files that we write state their format version."""
 SUFFIXES = (".mat", ".npz", ".h5", ".pt")
 MAT_BYTES = 2**31
 """The most that MATLAB reads of one variable in a v5 file."""
@@ -28,6 +29,11 @@ def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = SUFFIXES) 
     check_writable(path)
     if path.exists() and not force:
         raise FileError(f"{path} already exists; choose another name, or add --force.")
+
+
+def check_size(path: Path, largest_bytes: int) -> None:
+    if path.suffix.lower() == ".mat" and largest_bytes >= MAT_BYTES:
+        raise FileError(f"{path} would hold a variable over 2 GB, too much for .mat; write .h5.")
 
 
 def _trials_last(value: Any, axes: str) -> tuple[Any, str]:
@@ -54,8 +60,7 @@ def write_arrays(path: Path, described: Described, layout: str, has_trials: bool
     arrays[VERSION_NAME] = FORMAT_VERSION
 
     suffix = path.suffix.lower()
-    if suffix == ".mat" and any(np.asarray(a).nbytes >= MAT_BYTES for a in arrays.values()):
-        raise FileError(f"{path} would hold a variable over 2 GB, too much for .mat; write .h5.")
+    check_size(path, max(np.asarray(array).nbytes for array in arrays.values()))
     with atomic(path) as partial, partial.open("w+b") as file:
         if suffix == ".mat":
             import scipy.io
@@ -67,6 +72,8 @@ def write_arrays(path: Path, described: Described, layout: str, has_trials: bool
             with h5py.File(file, "w") as hdf5:
                 hdf5.update(arrays)
         elif suffix == ".pt":
+            import torch
+
             plain = {
                 k: v if isinstance(v, str) else torch.tensor(np.array(v)) for k, v in arrays.items()
             }
