@@ -72,7 +72,7 @@ hydra:
     dir: .
   output_subdir: null
   sweep:
-    dir: ${output_dir}
+    dir: ${user_path:${output_dir}}
     subdir: ${hydra.job.num}
   job:
     chdir: false

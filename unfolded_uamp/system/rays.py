@@ -30,17 +30,17 @@ class Scene(NamedTuple):
     users: list[Rays]
 
 
-def _positions(grid: Grid, carrier_hz: float) -> np.ndarray:
+def positions(grid: Grid, carrier_hz: float) -> np.ndarray:
     """(rows * columns, 3) in m, about the array's centre."""
     row, column = np.divmod(np.arange(grid[0] * grid[1]), grid[1])
     steps = np.stack([column - (grid[1] - 1) / 2, 0 * row, row - (grid[0] - 1) / 2], -1)
     return steps * LIGHT / carrier_hz / 2
 
 
-def _lead(rays: Rays, positions: np.ndarray) -> np.ndarray:
+def lead(rays: Rays, places: np.ndarray) -> np.ndarray:
     """(P, N) r - |r d - p|, by which a wave reaches p before the centre; finite for r = ∞."""
     inverse = 1 / rays.range[:, None]
-    excess = 2 * rays.direction @ positions.T - inverse * np.sum(positions**2, 1)
+    excess = 2 * rays.direction @ places.T - inverse * np.sum(places**2, 1)
     return excess / (1 + np.sqrt(np.maximum(1 - inverse * excess, 0)))
 
 
@@ -51,7 +51,7 @@ def render(scene: Scene, link: Link) -> Pair:
     """
     offsets = np.zeros(1) if link.offsets_hz is None else link.offsets_hz
     wavenumbers = 2 * np.pi * (link.carrier_hz + offsets) / LIGHT
-    elements, antennas = (_positions(g, link.carrier_hz) for g in (link.surface, link.antennas))
+    elements, antennas = (positions(g, link.carrier_hz) for g in (link.surface, link.antennas))
 
     def waves(phase: np.ndarray) -> np.ndarray:
         angle = torch.from_numpy(phase)  # torch's sine is several times as fast as NumPy's exp
@@ -59,11 +59,11 @@ def render(scene: Scene, link: Link) -> Pair:
 
     def channel(rays: Rays, far_lead: np.ndarray) -> np.ndarray:
         """(F, A, N) for a far end of A antennas; one subcarrier at a time, to bound the memory."""
-        lead = _lead(rays, elements)
+        ahead = lead(rays, elements)
         gains = rays.gain * np.exp(-2j * np.pi * offsets[:, None] * rays.delay)
         parts = zip(wavenumbers, gains, strict=True)
         return unit_power(
-            np.stack([gain * waves(k * far_lead) @ waves(k * lead) for k, gain in parts])
+            np.stack([gain * waves(k * far_lead) @ waves(k * ahead) for k, gain in parts])
         )
 
     G = channel(scene.station, antennas @ scene.station_direction.T)
