@@ -1,3 +1,4 @@
+import gc
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,10 @@ from unfolded_uamp.cli.main import run
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would search all of torch and Lightning
 
 
 @pytest.fixture
@@ -35,5 +40,9 @@ def command(capsys):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    """Drawing takes most of a small evaluation's time."""
+    """Drawing takes half of a small run's time. Tests of the whole run leave it in."""
+    from unfolded_uamp.training.board import Board
+
+    log = Board.validation
+    monkeypatch.setattr(Board, "validation", lambda *given: log(*given[:-1], False))
     monkeypatch.setattr("unfolded_uamp.evaluation.run.draw_plots", lambda rows, folder: [])

@@ -1,6 +1,8 @@
 """Shared by the tests. Draws and errors here are plain NumPy, independent of the package."""
 
+import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -49,6 +51,22 @@ def nmse_db(estimate, truth):
 
 def tensors(case, dtype=torch.complex128):
     return torch.tensor(case.Y).to(dtype), torch.tensor(case.Phi).to(dtype)
+
+
+def _run_script(arguments, errors):
+    os.dup2(os.open(errors, os.O_WRONLY | os.O_CREAT), 2)
+    torch.set_num_threads(1)
+    sys.argv = arguments
+    runpy.run_path(arguments[0], run_name="__main__")
+
+
+def start_script(*arguments, errors):
+    """Start a real process, which is forked from one that has loaded the libraries already."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["unfolded_uamp.cli.train", "torch._dynamo"])
+    child = context.Process(target=_run_script, args=([*map(str, arguments)], errors), daemon=True)
+    child.start()
+    return child
 
 
 def python(*arguments, cwd=ROOT, check=True):

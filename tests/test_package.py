@@ -28,11 +28,38 @@ def source(kind, folder):
     return f"git+{folder.as_uri()}"
 
 
-@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
-def test_the_installed_commands_work(tmp_path, kind):
-    site, flags = tmp_path / "site", ["--no-deps", "--no-build-isolation", "--no-index"]
-    python("-m", "pip", "install", *flags, "--target", site, source(kind, tmp_path / "source"))
+def install(kind, folder):
+    site, flags = folder / "site", ["--no-deps", "--no-build-isolation", "--no-index"]
+    python(
+        "-m",
+        "pip",
+        "install",
+        *flags,
+        "--no-compile",
+        "--target",
+        site,
+        source(kind, folder / "source"),
+    )
+    return site
 
+
+def contents(site):
+    files = [*site.glob("unfolded_uamp/**/*"), *site.glob("bin/*"), *site.glob("*/METADATA")]
+    kept = (path for path in files if path.is_file() and "__pycache__" not in path.parts)
+    return {path.relative_to(site): path.read_bytes() for path in kept}
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    return install("wheel", tmp_path_factory.mktemp("wheel"))
+
+
+@pytest.mark.parametrize("kind", ["sdist", "git"])
+def test_every_source_installs_the_same_bytes_as_the_wheel(tmp_path, site, kind):
+    assert contents(install(kind, tmp_path)) == contents(site)
+
+
+def test_the_installed_commands_work(tmp_path, site):
     def installed(*arguments):
         environment = ENV | {"PYTHONPATH": str(site)}
         done = subprocess.run(

@@ -1,8 +1,6 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import torch
 import yaml
 from own_parts import WhitePrior
-from support import ENV, ROOT, link, python, tensors
+from support import ROOT, link, python, start_script, tensors
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 import unfolded_uamp as uu
@@ -62,28 +60,33 @@ def test_a_run_learns_and_leaves_its_record(unbroken):
 
 
 def start_and_signal(folder, number):
-    arguments = [sys.executable, "train.py", SMOKE, LONG, f"output_dir={folder}"]
-    with subprocess.Popen(arguments, cwd=ROOT, env=ENV, stderr=subprocess.PIPE, text=True) as child:
-        while not (folder / LAST).exists():
-            assert child.poll() is None, child.stderr.read()
-            time.sleep(0.01)
-        child.send_signal(number)
-        return child.communicate()[1], child.returncode
+    log = folder / "errors.txt"
+    child = start_script(ROOT / "train.py", SMOKE, LONG, f"output_dir={folder}", errors=log)
+    while not (folder / LAST).exists():
+        assert child.is_alive(), log.read_text()
+        time.sleep(0.01)
+    os.kill(child.pid, number)
+    child.join()
+    return log.read_text(), child.exitcode
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.usefixtures("no_plots")
 def test_a_stopped_run_resumes_to_the_same_weights_and_curves(tmp_path, command, unbroken, number):
     errors, status = start_and_signal(tmp_path, number)
     step = read_checkpoint(tmp_path / LAST)["global_step"]
     assert status == (-9 if number == signal.SIGKILL else 128 + number) and step < 120
     assert number == signal.SIGKILL or f"Step {step} is saved" in errors
-    time.sleep(1)  # TensorBoard orders event files by the second in which they began
+    time.sleep(
+        1 - time.time() % 1
+    )  # TensorBoard orders event files by the second in which they began
     command("train", SMOKE, LONG, f"output_dir={tmp_path}", "resume=true")
     torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-6)
     for tag in ("2_training/loss", "1_validation/nmse_db"):
         np.testing.assert_allclose(curve(tmp_path, tag), curve(unbroken, tag), atol=1e-4)
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_the_seed_fixes_the_run_and_a_run_can_be_extended(tmp_path, command, unbroken):
     for seed in (0, 1):
         command("train", SMOKE, f"output_dir={tmp_path}/{seed}", f"seed={seed}")
@@ -116,6 +119,7 @@ def test_impossible_settings_get_one_line_and_touch_nothing(command, unbroken, o
     assert before == {path: path.stat().st_mtime_ns for path in unbroken.rglob("*")}
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_a_failed_write_is_an_error_and_keeps_the_checkpoint(
     tmp_path, command, capsys, monkeypatch
 ):
@@ -134,6 +138,7 @@ def test_a_failed_write_is_an_error_and_keeps_the_checkpoint(
     assert sorted(os.listdir(tmp_path / "checkpoints")) == ["best.ckpt", "last.ckpt"]
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_non_finite_gradients_are_skipped_and_many_stop_the_run(tmp_path, command, capsys):
     broken = [SMOKE, "channel.kind=own_parts.broken_channel"]
     command("train", *broken, "+channel.share=0.1", f"output_dir={tmp_path}/few")
@@ -164,6 +169,7 @@ def test_a_prior_of_ones_own_trains_and_loads(tmp_path, command):
     assert network(*tensors(link()), surface=(3, 4)).G.isfinite().all()
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_fine_tuning_starts_from_the_shipped_weights_on_a_users_files(tmp_path, command):
     case = link(batch=(20,))
     np.savez(tmp_path / "site.npz", G=case.G, H=case.H, Phi=case.Phi)
@@ -184,6 +190,7 @@ def test_two_ranks_draw_different_channels(tmp_path):
     assert read_checkpoint(tmp_path / "run" / LAST)["global_step"] == 10
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_a_sweep_gives_each_job_a_folder(tmp_path, command):
     settings = ["--multirun", SMOKE, "trainer.max_steps=2", f"output_dir={tmp_path}"]
     command("train", *settings, "model.depth=1,2")

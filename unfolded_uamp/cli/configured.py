@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_uamp.cli.errors import fail
+from unfolded_uamp.cli.loading import loading_torch
 from unfolded_uamp.files.atomic import user_path
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -81,7 +82,9 @@ def _job(command: str, argv: list[str], config: DictConfig) -> None:
         settings["arguments"] = " ".join(typed)  # sorts first in TensorBoard's HParams tab
         if sweep:
             settings["output_dir"] = job.runtime.output_dir
-        importlib.import_module(f"unfolded_uamp.cli.{command}").main(settings, sweep)
+        with loading_torch():
+            module = importlib.import_module(f"unfolded_uamp.cli.{command}")
+        module.main(settings, sweep)
     except (ValueError, OSError, *CONFIG_ERRORS) as error:
         if sweep:  # the launcher reports it, perhaps from another machine
             raise
