@@ -80,6 +80,15 @@ def test_a_faulty_line_is_named(tmp_path, old, new, text):
         read_results(tmp_path / "results.csv")
 
 
+def test_letters_are_not_garbled_in_silence(tmp_path):
+    text, path = OLD.read_text().replace("uamp", "我的方法"), tmp_path / "results.csv"
+    path.write_bytes(text.encode("utf-8-sig").replace(b"rank", b"\xe9"))
+    assert "我的方法" in table(read_results(path))
+    path.write_bytes(text.encode("gbk"))
+    with pytest.raises(ValueError, match="CSV UTF-8"):
+        read_results(path)
+
+
 def test_names_are_stored_as_text(tmp_path):
     names = ["=1+1", "@x", "-a", "+b", "'q", "007", "1/2", "TRUE"]
     write_results(tmp_path / "results.csv", renamed(*names, "2-bit"))

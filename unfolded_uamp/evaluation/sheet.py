@@ -51,7 +51,9 @@ def write_results(path: Path, rows: list[Row]) -> None:
 def _below_header(path: Path, text: str) -> tuple[list[str], Rows]:
     for separator in SEPARATORS:
         for skipped, line in enumerate(lines := text.split("\n")):
-            header = [cell.strip(' \xa0\t"').lower() for cell in line.split(separator)]
+            header = [
+                cell.strip(' \xa0\t"').lower().replace(" ", "_") for cell in line.split(separator)
+            ]
             if {"format_version", "method"} & set(header) and (len(header) > 1 or separator == ","):
                 names = {name.lower(): name for name in COLUMNS}
                 rows = split_cells("\n".join(lines[skipped + 1 :]), separator)
@@ -107,7 +109,9 @@ def _place(row: Row) -> tuple[Any, ...]:
 def read_results(path: Path) -> list[Row]:
     """Each row has the columns that the file has."""
     with reading(path, "an evaluation's results.csv"):
-        header, lines = _below_header(path, read_text(Budget(path, DEFAULT_LIMIT_MB)))
+        header, lines = _below_header(
+            path, read_text(Budget(path, DEFAULT_LIMIT_MB), keeps_words=True)
+        )
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise FileError(f"{path} has the column {twice[0]} twice; delete one.")
     cells = {n: {k: v for k, v in zip(header, c, strict=False) if k} for n, c in lines}

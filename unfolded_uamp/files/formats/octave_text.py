@@ -126,7 +126,7 @@ def read_octave_text(budget: Budget) -> Variables:
     text = budget.path.read_bytes().removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if text.endswith("\r\n"):
         text = text.replace("\r\n", "\n")
-    if not text.endswith("\n\n"):
+    if text[len(text.rstrip()) :].count("\n") < 2:
         raise FileError(
             f"{budget.path} lacks the empty line with which Octave ends a file, so it may be "
             "truncated; save or copy it again."

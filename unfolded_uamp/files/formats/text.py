@@ -3,8 +3,10 @@
 import codecs
 import csv
 import io
+import locale
 import re
 import unicodedata
+from contextlib import suppress
 
 from unfolded_uamp.files.limits import Budget, FileError
 
@@ -15,11 +17,14 @@ SEPARATORS = ";\t|,"
 MARKED = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
 )
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 """How .xlsx and .ods start, and how .xls does."""
 COMMENT = re.compile(r'\s*"?(#(?!#|N/A|[A-Z/0]+[!?])|%|sep=|```)')
 """Not "#DIV/0!" and its like, which stand in a row where a number should."""
+NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|[\ufffd¨¸][^\0-\x7f]")
+"""What Chinese, Japanese or Cyrillic letters look like in Windows-1252."""
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
 
@@ -28,27 +33,34 @@ def workbook_error(budget: Budget) -> FileError:
     return FileError(f"{budget.path} is a spreadsheet's own file; save its sheet as CSV.")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     for marks, encoding in MARKED:
         if data.startswith(marks):
-            return data.decode(encoding)
+            return data.decode(encoding, errors="replace"), False
     if len(data) > 1 and (data[0] == 0) != (data[1] == 0):  # UTF-16 without its mark
-        return data.decode("utf-16-le" if data[0] else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        return data.decode("utf-16-le" if data[0] else "utf-16-be"), False
+    for encoding in ("utf-8", locale.getencoding()):  # a spreadsheet saves in the system's own
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding), False
+    return data.decode("cp1252", errors="replace"), True
 
 
-def read_text(budget: Budget) -> str:
-    """Unicode with its letters unchanged, and "\\n" between lines. Call it inside `reading`."""
+def read_text(budget: Budget, keeps_words: bool = False) -> str:
+    """Unicode, with "\\n" between lines. Call it inside `reading`.
+
+    With `keeps_words`, a code page that would garble them is refused.
+    """
     budget.spend(TEXT_EXPANSION * budget.path.stat().st_size)
     data = budget.path.read_bytes()
     if data.startswith(WORKBOOKS):
         raise workbook_error(budget)
-    text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
+    text, is_guess = _decode(data)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError("it is not text")
+    if keeps_words and is_guess and NOT_WESTERN.search(text):
+        raise FileError(f"{budget.path} is in another system's code page; save it as CSV UTF-8.")
     return re.sub(r"\r\r?\n|\r", "\n", text)
 
 
