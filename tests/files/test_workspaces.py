@@ -135,6 +135,11 @@ def test_a_pt_with_half_precision_and_python_objects(tmp_path):
     np.testing.assert_allclose(read_capture(Request(tmp_path / "a.pt")).Y, CASE.Y, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["octave_v7.mat", "format_1_capture.npz"])
+def test_a_data_file_given_as_a_checkpoint(estimate, name):
+    estimate(PLAIN, "--checkpoint", FIXTURES / name, fails=f"{name} is not a checkpoint")
+
+
 @pytest.mark.parametrize(
     ("name", "contents", "text"),
     [

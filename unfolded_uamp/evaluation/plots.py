@@ -81,9 +81,10 @@ def _draw_panel(axes: Axes, rows: list[Row], column: str, lines: dict[str, Any])
 def _scale_axes(axes: Axes, rows: list[Row], column: str) -> None:
     axes.grid(alpha=0.3)
     if column == EXPECTED:
-        axes.autoscale_view()
-        low = max(axes.get_xlim()[0], axes.get_ylim()[0])
-        axes.axline((low, low), slope=1, color="black", linewidth=0.8, zorder=1)
+        drawn = np.concatenate([[], *(np.ravel(line.get_xydata()) for line in axes.lines)])
+        ends = np.sort(drawn[np.isfinite(drawn)])
+        ends = np.concatenate([ends[:1], ends[-1:]])
+        axes.plot(ends, ends, color="black", linewidth=0.8, zorder=1)
         axes.set_xlabel("True NMSE (dB); on the line, the two agree")
         return
     write(axes.set_xlabel(""), SWEEPS.get(rows[0]["sweep"], rows[0]["sweep"]))

@@ -12,7 +12,7 @@ from unfolded_uamp.files.formats.npy import read_npy, read_npz
 from unfolded_uamp.files.formats.octave_text import read_octave_text
 from unfolded_uamp.files.formats.table import read_table
 from unfolded_uamp.files.formats.text import WORKBOOKS, workbook_error
-from unfolded_uamp.files.formats.torch_file import read_torch
+from unfolded_uamp.files.formats.torch_file import is_torch, read_torch
 from unfolded_uamp.files.limits import Budget, FileError, reading
 from unfolded_uamp.files.output import FORMAT_VERSION, VERSION_NAME
 from unfolded_uamp.files.variables import ONLY, Container, Variables, join_parts, ready
@@ -43,7 +43,7 @@ def _is_hdf5(path: Path) -> bool:
 
 def _archived(archive: zipfile.ZipFile, budget: Budget) -> Variables:
     names = archive.namelist()
-    if any(name.endswith("data.pkl") for name in names):
+    if is_torch(archive):
         return read_torch(archive, budget)
     if {"[Content_Types].xml", "content.xml"} & set(names):
         raise workbook_error(budget)

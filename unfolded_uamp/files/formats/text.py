@@ -58,7 +58,7 @@ def read_text(budget: Budget, keeps_words: bool = False) -> str:
     text, is_guess = _decode(data)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise ValueError("it is not text")
+        raise FileError(f"{budget.path} is not text, as it holds zero bytes; name a CSV file.")
     if keeps_words and is_guess and NOT_WESTERN.search(text):
         raise FileError(f"{budget.path} is in another system's code page; save it as CSV UTF-8.")
     return re.sub(r"\r\r?\n|\r", "\n", text)

@@ -39,10 +39,16 @@ def _load(budget: Budget, mapped: bool) -> Any:
         raise _objects_error(budget) from error
 
 
+def is_torch(archive: zipfile.ZipFile) -> bool:
+    return any(name.endswith("data.pkl") for name in archive.namelist())
+
+
 def load_torch(budget: Budget) -> Any:
     """Tensors and plain values. Call it inside `limits.reading`."""
-    if not zipfile.is_zipfile(budget.path):  # the older format declares its sizes nowhere
-        raise ValueError("it is no complete zip archive, which torch.save writes")
+    with budget.path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"  # the older format declares its sizes nowhere
+        if not is_archive or not is_torch(zipfile.ZipFile(file)):
+            raise FileError(f"{budget.path} is not a checkpoint; name a .ckpt that `train` wrote.")
     budget.spend_archive()
     return _load(budget, mapped=False)
 
