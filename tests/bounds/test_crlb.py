@@ -46,7 +46,7 @@ def test_the_exact_bound_agrees_with_autograd(sizes, direct_link):
     assert [bound.cascaded, bound.G, bound.H] == pytest.approx(wanted, rel=1e-7, abs=1e-12)
 
 
-@pytest.mark.parametrize("Phi", [None, dft(6, 16)])
+@pytest.mark.parametrize("Phi", [None, dft(6, 16), link(N=16, L=4).Phi])
 def test_the_matrix_free_bound_is_within_a_tenth_of_a_db(Phi):
     case = link(N=16, M=12, K=8, L=7, Phi=Phi)
     fisher = Fisher(*(torch.tensor(part) for part in (case.G.T, case.H, case.Phi)))
@@ -86,3 +86,41 @@ def test_bad_arguments():
         uu.crlb(case.G, case.H, case.Phi.T, 1)
     with pytest.raises(ValueError, match="not in dB"):
         uu.crlb(case.G, case.H, case.Phi, -20)
+
+
+def test_each_capture_of_a_sequence_agrees_with_the_full_jacobian():
+    case = link(4, 3, 2, 3, G=link(4, 3).G * np.arange(1, 5), batch=(3,))
+    case.H[1] *= 3
+    G, H, Phi = (torch.tensor(part) for part in (case.G, case.H, case.Phi))
+
+    def jacobian(function):  # the model is holomorphic, and linear in either factor
+        def change(x):
+            return function(x[:12].view(3, 4), H) + function(G, x[12:].view(3, 4, 2))
+
+        return torch.stack([change(x).flatten(1) for x in torch.eye(36, dtype=G.dtype)], -1)
+
+    J = jacobian(lambda g, h: torch.einsum("mn,ln,snk->slmk", g, Phi, h)).flatten(0, 1)
+    T = jacobian(lambda g, h: torch.einsum("mn,snk->snmk", g, h))
+    size = torch.einsum("mn,snk->snmk", G, H).abs().square().sum((1, 2, 3))
+    for option, free in (("shared_G", slice(None)), ("known_G", slice(12, None))):
+        covariance = torch.linalg.pinv(J[:, free].mH @ J[:, free], rtol=1e-12, hermitian=True)
+        wanted = (T[..., free] @ covariance * T[..., free].conj()).sum((1, 2)).real / size
+        bound = uu.crlb(case.G, case.H, case.Phi, 1.0, **{option: True})
+        np.testing.assert_allclose(bound.cascaded, wanted, rtol=1e-7)
+    assert not bound.G.any()
+    stacked = uu.crlb(case.G, np.hstack(case.H), case.Phi, 1.0)
+    np.testing.assert_allclose(uu.crlb(case.G, case.H, case.Phi, 1.0, shared_G=True).G, stacked.G)
+
+
+def test_a_long_sequence_nears_the_bound_of_a_known_g():
+    case = link(24, 24, 2, 8, G=link(24, 24).G, batch=(200,))
+    shared, known = (
+        uu.crlb(case.G, case.H, case.Phi, 1.0, **option)
+        for option in ({"shared_G": True}, {"known_G": case.G})
+    )
+    assert 0 < db(shared.cascaded) - db(known.cascaded) < 1 and 0 < db(shared.H) - db(known.H) < 1
+    assert uu.crlb(case.G[:2], case.H, case.Phi, 1.0, known_G=True).cascaded[0] == np.inf
+    with pytest.raises(ValueError, match="axis of S captures"):
+        uu.crlb(case.G, case.H[0], case.Phi, 1.0, shared_G=True)
+    with pytest.raises(ValueError, match="must be the same"):
+        uu.crlb(np.stack([case.G, 2 * case.G]), case.H[:2], case.Phi, 1.0, shared_G=True)

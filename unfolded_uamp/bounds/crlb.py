@@ -3,14 +3,17 @@
 An efficient estimator errs by x ~ CN(0, σ² A⁺), and the bound is the mean of `Fisher.errors(x)`.
 """
 
+import collections
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_uamp.bounds.captures import Captures
 from unfolded_uamp.bounds.fisher import Fisher
-from unfolded_uamp.system.metrics import cascaded_energy
+from unfolded_uamp.bounds.pairs import Pairs
 from unfolded_uamp.system.signal import unknowns
 from unfolded_uamp.system.tensors import complex_normal, energy, real_inner
 
@@ -19,96 +22,169 @@ EXACT_UP_TO = 1100
 SINGULAR_PIVOT = 1e-11
 STANDARD_ERROR = 0.005
 """Probes are added until the bound is this sure: 0.02 dB."""
-PROBED_UNKNOWNS = 2**19
-"""Caps the probes times the unknowns, for a Fisher matrix that is nearly singular."""
+PROBED_UNKNOWNS = 200_000
+"""Caps the probes times the unknowns. On short pilots that leaves about 0.03 dB."""
 MOST_STEPS = 2000
 PROBE_BYTES = 2**26
+RESOLVED = {torch.complex64: 1e-6, torch.complex128: 1e-9}
+"""The relative residual at which conjugate gradients have run into rounding."""
+PROBE_TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-5}
+"""What needs double precision is ill-conditioned, so its residual says less about its error."""
+Errors = Callable[[Tensor], Tensor]
+"""Squared errors (P, ...) of perturbations (P, N, M + K), in place of `Fisher.errors`."""
 
 
-def exact(fisher: Fisher) -> Tensor | None:
+def _cholesky(A: Tensor) -> Tensor | None:
+    """None for a singular matrix."""
+    factor, failed = torch.linalg.cholesky_ex(A)
+    weak = (factor.diagonal().real.square() < SINGULAR_PIVOT * A.diagonal().real).any()
+    return None if failed or weak else factor
+
+
+def exact(fisher: Fisher, errors: Errors | None = None) -> Tensor | None:
     """(3,) by a dense factorisation; None where the channel is not identifiable."""
     A, N = fisher.dense(), len(fisher.g)
     # Filling the known null space makes A invertible; `errors` is blind to those directions.
     scales = torch.cat([fisher.g, -fisher.h], 1)
     filling = fisher.C.diagonal()[:, None, None] * scales.unsqueeze(2) * scales.conj().unsqueeze(1)
     A = A + torch.block_diag(*filling)
-    factor, failed = torch.linalg.cholesky_ex(A)
-    if failed or (factor.diagonal().real.square() < SINGULAR_PIVOT * A.diagonal().real).any():
+    factor = _cholesky(A)
+    if factor is None:
         return None
     # A⁻¹ = Σ x xᴴ over the conjugated rows x of the factor's inverse.
     identity = torch.eye(len(A), dtype=A.dtype, device=A.device)
     rows = torch.linalg.solve_triangular(factor, identity, upper=False).conj()
-    return fisher.errors(rows.reshape(len(A), N, -1)).sum(0)
+    return (errors or fisher.errors)(rows.reshape(len(A), N, -1)).sum(0)
 
 
-def _solve(fisher: Fisher, rhs: Tensor, tolerance: float) -> Tensor:
-    """Preconditioned conjugate gradients for each of the probes rhs (P, N, M + K)."""
+def _steps(fisher: Fisher, pairs: Pairs, rhs: Tensor, tolerance: float) -> Iterator[Tensor]:
+    """The iterates of preconditioned conjugate gradients, for each probe in rhs (P, N, M + K)."""
+
+    def precondition(x: Tensor) -> Tensor:
+        return fisher.precondition(x) + pairs.solve(x)
+
     x, residual = torch.zeros_like(rhs), rhs
-    direction = fisher.precondition(residual)
+    direction = precondition(residual)
     size = real_inner(residual, direction, 2)
     goal = tolerance**2 * size
     for _ in range(MOST_STEPS):
+        yield x
         active = size > goal
         if not active.any():
             break
         image = fisher.times(direction)
         length = torch.where(active, size / real_inner(direction, image, 2), 0).view(-1, 1, 1)
         x, residual = x + length * direction, residual - length * image
-        preconditioned = fisher.precondition(residual)
+        preconditioned = precondition(residual)
         older, size = size, real_inner(residual, preconditioned, 2)
         direction = preconditioned + torch.where(active, size / older, 0).view(-1, 1, 1) * direction
-    return x
 
 
-def matrix_free(fisher: Fisher, standard_error: float = STANDARD_ERROR) -> Tensor | None:
-    """(3,) as the mean over probes x = A⁺ Jᴴ W with white W; None where not identifiable."""
+def _recovers(fisher: Fisher, pairs: Pairs, known: Tensor) -> bool:
+    """Probes never leave A's range, so first see whether a random perturbation is recovered."""
+    (N, M), K = fisher.g.shape, fisher.h.shape[1]
+    allowed = 0.01 * fisher.errors(known)[0, 0] / unknowns(N, M, K)
+    for count, x in enumerate(_steps(fisher, pairs, fisher.times(known), RESOLVED[known.dtype])):
+        if count % 4 == 0 and fisher.errors(x - known)[0, 0] < allowed:
+            return True
+    return bool(fisher.errors(x - known)[0, 0] < allowed)
+
+
+def matrix_free(
+    fisher: Fisher, standard_error: float = STANDARD_ERROR, errors: Errors | None = None
+) -> Tensor | None:
+    """The same from the pairs, and probes x = A⁺ Jᴴ W with white W for the rest."""
     (N, M), K, L = fisher.g.shape, fisher.h.shape[1], len(fisher.Phi)
-    rng = np.random.default_rng(0)
+    rng, errors = np.random.default_rng(0), errors or fisher.errors
 
     def white(*shape: int) -> Tensor:
-        return torch.from_numpy(complex_normal(rng, *shape)).to(fisher.g.device)
+        return torch.from_numpy(complex_normal(rng, *shape)).to(work.g.device, work.g.dtype)
 
-    # Probes never leave A's range. So first see whether any perturbation can be recovered.
-    known = white(1, N, M + K)
-    lost = _solve(fisher, fisher.times(known), 1e-9) - known
-    if not fisher.errors(lost)[0, 0] < 0.01 * fisher.errors(known)[0, 0] / unknowns(N, M, K):
+    for dtype in RESOLVED:  # single precision serves wherever it can recover a perturbation
+        work = fisher.to(dtype)
+        pairs = Pairs(work)
+        if _recovers(work, pairs, white(1, N, M + K)):
+            break
+    else:
         return None
 
-    samples = fisher.g.real.new_zeros(0, 3)
-    group = max(1, PROBE_BYTES // (16 * N * max(N, M + K)))
+    samples = errors(white(1, N, M + K))[:0].double()
+    of_pairs = sum((errors(x).sum(0) for x in pairs.samples(16)), samples.sum(0))
+    group = max(1, PROBE_BYTES // (16 * N * max(M * K if work.through_capture else N, M + K)))
     # No spectrum gives a smaller spread than a flat one; this guards against a lucky few probes.
     least = max(2, math.ceil(1 / (unknowns(N, M, K) * standard_error**2)))
-    while len(samples) < max(least, 8, PROBED_UNKNOWNS / unknowns(N, M, K)):
-        count = min(group, max(least - len(samples), len(samples) // 2, 1))
-        rhs = torch.stack([fisher.adjoint(white(L, M, K)) for _ in range(count)])
-        samples = torch.cat([samples, fisher.errors(_solve(fisher, rhs, 1e-5))])
-        allowed = standard_error * len(samples) ** 0.5 * samples.mean(0) + 1e-12
+    most = max(least, 4, PROBED_UNKNOWNS // unknowns(N, M, K))
+    while len(samples) < most:
+        count = min(group, max(least - len(samples), len(samples)), most - len(samples))
+        rhs = torch.stack([work.adjoint(white(L, M, K)) for _ in range(count)])
+        (x,) = collections.deque(_steps(work, pairs, rhs, PROBE_TOLERANCE[dtype]), maxlen=1)
+        samples = torch.cat([samples, errors(x - pairs.solve(rhs))])
+        allowed = standard_error * len(samples) ** 0.5 * (of_pairs + samples.mean(0)) + 1e-9
         if len(samples) >= least and (samples.std(0) <= allowed).all():
             break
-    return samples.mean(0)
+    return of_pairs + samples.mean(0)
+
+
+def _of_sequence(fisher: Fisher, S: int, standard_error: float) -> Tensor | None:
+    """(S, 3) for captures that share g, at a cost linear in S.
+
+    The error of g depends on h only through h* hᵀ, so N users can stand for all. Each user's error
+    is what follows from that of g, plus the independent one that a known g would leave.
+    """
+    g, h = fisher.g, fisher.h
+    N, M = g.shape
+    captures = Captures(fisher, S)
+    few = Fisher(g, torch.linalg.qr(h.mH).R.mH, fisher.Phi)
+    if N * (M + few.h.shape[1]) <= EXACT_UP_TO:
+        from_g = exact(few, captures.errors)
+    else:
+        from_g = matrix_free(few, standard_error, captures.errors)
+    return None if from_g is None else from_g + captures.given_g()
+
+
+def unit_noise_bounds(
+    g: Tensor,
+    h: Tensor,
+    Phi: Tensor,
+    known_g: bool = False,
+    standard_error: float = STANDARD_ERROR,
+) -> Tensor:
+    """(S, 3) bounds on the NMSE of the cascaded channel, G and H, with σ² = 1.
+
+    g (N, M) holds for the S captures of h (S, N, K). The bounds are infinite where the channel
+    cannot be identified.
+    """
+    g, h, Phi = (part.detach().to(torch.complex128) for part in (g, h, Phi))
+    (S, N, K), M, L = h.shape, g.shape[1], len(Phi)
+    h = h.transpose(0, 1).flatten(1)
+    g_size, h_size, strength = energy(g), energy(h), energy(Phi, 2) / N
+    power = (g_size * h_size).sqrt()
+    needed = N * S * K if known_g else unknowns(N, M, S * K)
+    total = None
+    if needed <= min(L, N) * M * S * K and power.min() > 0 and strength > 0:
+        # Each element gets g_n and h_n of equal size, and all three factors are scaled to about 1.
+        share = power / power.mean()
+        users = energy(h.unflatten(1, (S, K)))  # (N, S)
+        g, h = g * (share / g_size).sqrt()[:, None], h * (share / h_size).sqrt()[:, None]
+        weights = tuple(size / (share * size.sum()) for size in (g_size, h_size))
+        fisher = Fisher(g, h, Phi / strength.sqrt(), weights)
+        if known_g:
+            total = None if _cholesky(fisher.h_block) is None else Captures(fisher, S).given_g()
+        elif S > 1:
+            total = _of_sequence(fisher, S, standard_error)
+        else:
+            small = N * (M + K) <= EXACT_UP_TO
+            total = exact(fisher) if small else matrix_free(fisher, standard_error)
+    if total is None:
+        return torch.full((S, 3), math.inf, dtype=torch.float64, device=g.device)
+    total = total.view(S, 3)
+    total[:, 0] /= (share.square() / h_size) @ users
+    total[:, 2] *= users.sum() / users.sum(0)
+    return total.nan_to_num(math.inf, math.inf) / (strength * power.mean().square())
 
 
 def unit_noise_bound(
     g: Tensor, h: Tensor, Phi: Tensor, standard_error: float = STANDARD_ERROR
 ) -> Tensor:
-    """(3,) bounds on the NMSE of the cascaded channel, G and H, for one trial with σ² = 1.
-
-    g is (N, M), h is (N, K). They are infinite where the channel cannot be identified.
-    """
-    g, h, Phi = (part.detach().to(torch.complex128) for part in (g, h, Phi))
-    (N, M), K, L = g.shape, h.shape[1], len(Phi)
-    g_size, h_size, strength = energy(g), energy(h), energy(Phi, 2) / N
-    power = (g_size * h_size).sqrt()
-    total = None
-    if unknowns(N, M, K) <= min(L, N) * M * K and power.min() > 0 and strength > 0:
-        # Each element gets g_n and h_n of equal size, and all three factors are scaled to about 1.
-        share = power / power.mean()
-        g, h = g * (share / g_size).sqrt()[:, None], h * (share / h_size).sqrt()[:, None]
-        weights = tuple(size / (share * size.sum()) for size in (g_size, h_size))
-        fisher = Fisher(g, h, Phi / strength.sqrt(), weights)
-        small = N * (M + K) <= EXACT_UP_TO
-        total = exact(fisher) if small else matrix_free(fisher, standard_error)
-    if total is None:
-        return torch.full((3,), math.inf, dtype=torch.float64, device=g.device)
-    total[0] /= cascaded_energy(g, h)
-    return total / (strength * power.mean().square())
+    """(3,) for one capture with h (N, K)."""
+    return unit_noise_bounds(g, h.unsqueeze(0), Phi, False, standard_error)[0]
