@@ -95,6 +95,16 @@ def test_random_damage_is_either_read_or_refused(tmp_path):
     assert refused > 10
 
 
+def test_a_damaged_sparse_index_is_refused(tmp_path, command):
+    file = io.BytesIO()
+    scipy.io.savemat(file, {"Y": CASE.Y, "Phi": scipy.sparse.csc_array(np.eye(3))})
+    damaged = file.getvalue().replace(
+        struct.pack("4i", 0, 1, 2, 3), struct.pack("4i", 0, 10**8, 2, 0)
+    )
+    (tmp_path / "a.mat").write_bytes(damaged)
+    command("estimate", tmp_path / "a.mat", fails="a sparse matrix is inconsistent")
+
+
 def huge_npz(path):
     header = io.BytesIO()
     description = {"descr": "<c16", "fortran_order": False, "shape": (2000, 2000, 2000)}

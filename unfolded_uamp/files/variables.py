@@ -38,6 +38,15 @@ def ready(value: Any) -> Variable:
     return Variable(lambda: value, shape=np.shape(value))
 
 
+def dense(matrix: Any) -> np.ndarray:
+    """A sparse matrix of scipy's, whose `toarray` would crash on a damaged index."""
+    matrix = matrix.tocsc()
+    matrix.check_format(full_check=True)
+    if (np.diff(matrix.indptr) < 0).any():  # that check leaves this out where there are no values
+        raise ValueError("a sparse matrix is inconsistent")
+    return matrix.toarray()
+
+
 def unusable(path: Path, name: str, reason: str) -> Variable:
     """Something that does no harm until it is asked for."""
 

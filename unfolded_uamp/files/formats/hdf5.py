@@ -14,7 +14,7 @@ import numpy as np
 
 from unfolded_uamp.files.formats.octave_text import expand_range
 from unfolded_uamp.files.limits import Budget, FileError
-from unfolded_uamp.files.variables import Variable, Variables, cell, isolated, unusable
+from unfolded_uamp.files.variables import Variable, Variables, cell, dense, isolated, unusable
 
 DEEPEST, MOST_HOPS = 32, 100_000
 IN_USE = ("unable to lock", "already open")
@@ -112,8 +112,7 @@ class Reader:
         self.budget.spend_array(shape, 16)
         data, rows, starts = (self._raw(self._child(group, p)).ravel() for p in parts.split())
         matrix = scipy.sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape=shape)
-        matrix.check_format(full_check=True)
-        return matrix.toarray()
+        return dense(matrix)
 
     def _matlab(self, node: Any) -> Any:
         if "MATLAB_sparse" in node.attrs:

@@ -5,7 +5,7 @@ import warnings
 from typing import IO, Any
 
 from unfolded_uamp.files.limits import Budget
-from unfolded_uamp.files.variables import Variable, Variables
+from unfolded_uamp.files.variables import Variable, Variables, dense
 
 LONGEST_NAME = 256
 
@@ -27,11 +27,7 @@ def load_one(file: IO[bytes], name: str | None = None) -> Any:
         warnings.simplefilter("ignore")
         *_, value = (found := scipy.io.loadmat(file, variable_names=name and [name])).values()
     value = found[name] if name else value
-    if hasattr(value, "tocsc"):
-        value = value.tocsc()
-        value.check_format(full_check=True)  # `toarray` would trust a damaged index
-        return value.toarray()
-    return value
+    return dense(value) if hasattr(value, "tocsc") else value
 
 
 def read_mat4(budget: Budget) -> Variables:
