@@ -105,6 +105,13 @@ def test_a_damaged_sparse_index_is_refused(tmp_path, command):
     command("estimate", tmp_path / "a.mat", fails="a sparse matrix is inconsistent")
 
 
+def test_text_that_lost_its_axes_is_refused(tmp_path, command):
+    whole = bytearray((FIXTURES / "octave_v6.mat").read_bytes())
+    whole[1044] = 0  # the length of the dimensions of rx.note
+    (tmp_path / "a.mat").write_bytes(whole)
+    command("estimate", tmp_path / "a.mat", "--y-name", "rx.note", fails="a.mat")
+
+
 def huge_npz(path):
     header = io.BytesIO()
     description = {"descr": "<c16", "fortran_order": False, "shape": (2000, 2000, 2000)}

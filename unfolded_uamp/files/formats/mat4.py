@@ -41,5 +41,6 @@ def read_mat4(budget: Budget) -> Variables:
 
         return Variable(load, shape=shape)
 
-    with budget.path.open("rb") as file:
+    with budget.path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # scipy would go on with corrupt values
         return {name: variable(name, shape) for name, shape, _ in scipy.io.whosmat(file)}

@@ -111,7 +111,8 @@ class Reader:
                 raise ValueError("a variable's header is inconsistent")
         # Octave does not mark a sparse logical matrix as sparse.
         flags = array.flags & ~0xFF | SPARSE if parts > 2 else array.flags
-        if parts != (3 if flags & 0xFF == SPARSE else 1) + bool(flags & COMPLEX_FLAG):
+        wanted = (3 if flags & 0xFF == SPARSE else 1) + bool(flags & COMPLEX_FLAG)
+        if parts != wanted or not array.shape:  # scipy crashes on text without axes
             raise ValueError("a variable's header is inconsistent")
         tags = struct.pack(f"{self.order}5I", MATRIX, at - array.start - 8, 6, 8, flags)
         return load_one(io.BytesIO(b"".join([self.preamble, tags, data[array.start + 20 : at]])))
