@@ -28,6 +28,10 @@ system:
   direct_db: null
   surface: null
   antennas: null
+  F: null
+  bandwidth_hz: 100e6
+  carrier_hz: 28e9
+  S: null
 
 # Training
 init_from: null

@@ -1,4 +1,4 @@
-# G (samples, M, N) and H (samples, N, K) from a .mat, .npz, .h5 or .pt file.
+# G (samples, M, N) and H (samples, N, K) from a .mat, .npz, .h5 or .pt file, or Sionna's paths.cfr.
 kind: file
 path: ???
 g_name: null

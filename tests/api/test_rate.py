@@ -35,3 +35,22 @@ def test_quantised_phases_come_close_to_exhaustive_search(N, bits):
     for G, H, chosen in zip(case.G, case.H, phases, strict=True):
         best = max(plain_rate(G, H, p, 2.0) for p in itertools.product(levels, repeat=N))
         assert plain_rate(G, H, chosen, 2.0) > 0.96 * best
+
+
+def test_one_set_of_phases_serves_the_band():
+    case = link(6, 3, 2, batch=(2, 4))
+    direct, noise = case.G @ case.H, np.array([1.0, 4.0])
+    codes = np.array(list(itertools.product([1, -1], repeat=6)))
+    E = direct[:, :, None] + np.einsum("bfmn,cn,bfnk->bfcmk", case.G, codes, case.H)
+    gram = np.eye(3) + E @ E.conj().swapaxes(-1, -2) / noise[:, None, None, None, None]
+    best = np.log2(np.linalg.det(gram).real).mean(1).max(1)
+
+    def reached(**options):
+        phases = uu.best_phases(case.G, case.H, noise, direct=direct, wideband=True, **options)
+        np.testing.assert_allclose(abs(phases), np.ones((2, 6)))
+        return uu.sum_rate(case.G, case.H, phases, noise, direct=direct, wideband=True)
+
+    np.testing.assert_allclose(reached(bits=1), best)
+    assert (reached() > 0.999 * best).all()
+    with pytest.raises(ValueError, match="F, M, N"):
+        uu.best_phases(case.G[0, 0], case.H[0, 0], 1, wideband=True)

@@ -16,6 +16,7 @@ from unfolded_uamp.system.limits import check_limit
 from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System
 from unfolded_uamp.system.validation import check_choice, check_count
+from unfolded_uamp.system.wideband import FewPaths, Tapped
 
 Built = TypeVar("Built")
 
@@ -25,6 +26,8 @@ SYNTHETIC: dict[str, Callable[..., channels.ChannelModel]] = {
     "correlated": channels.Correlated,
     "geometric": channels.Geometric,
     "multipath": Multipath,
+    "tapped": Tapped,
+    "few_paths": FewPaths,
     "unequal_users": channels.UnequalUsers,
 }
 

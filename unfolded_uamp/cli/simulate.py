@@ -20,7 +20,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="KEY=VALUE",
         help="seed, channel, experiment, or system.N, .M, .K, .L, .phases, .bits, .snr_db, "
-        ".direct_db, .surface",
+        ".direct_db, .surface, .F (subcarriers), .bandwidth_hz, .carrier_hz, "
+        ".S (captures that share G)",
     )
     add_output_options(parser, required=True)
     parser.add_argument("--trials", type=int, help="how many (default: one, without a trial axis)")
@@ -37,6 +38,7 @@ def main(arguments: list[str]) -> None:
     from unfolded_uamp.cli import build
     from unfolded_uamp.cli.configured import compose
     from unfolded_uamp.files.output import check_target, write_arrays
+    from unfolded_uamp.system.limits import check_limit
     from unfolded_uamp.system.simulation import generator, spread
     from unfolded_uamp.system.validation import check_count
 
@@ -45,21 +47,32 @@ def main(arguments: list[str]) -> None:
     check_count("--trials", args.trials if has_trials else 1)
     config = compose(args.overrides, args.config_dir)
     rng = generator(config["seed"], "test")
-    draw = build.system(config).draw(rng, args.trials or 1, dtype=torch.complex128)
+    system, trials = build.system(config), args.trials or 1
+    if args.pilot_length is not None:
+        check_limit("T", args.pilot_length, "--pilot-length")
+        blocks = trials * (system.S or 1) * (system.F or 1) * system.L
+        check_limit("draw", blocks * system.M * args.pilot_length, "The size")
+    draw = system.draw(rng, trials, dtype=torch.complex128)
 
-    batched = {"Y": (draw.Y, "BLMK"), "G": (draw.G, "BMN"), "H": (draw.H, "BNK")}
+    batched = {"Y": (draw.Y, "LMK"), "G": (draw.G, "MN"), "H": (draw.H, "NK")}
     settings = {key: config[key] for key in ("seed", "system", "channel")}
     described: dict[str, tuple[Any, str]] = {
         "Phi": (draw.Phi.numpy(), "LN"),
         "noise_variance": (draw.noise_variance, ""),
         "settings": (json.dumps(settings), ""),
     }
+    if draw.band is not None:
+        described["subcarriers"] = (draw.band.offsets_hz, "F")
+        described["carrier"] = (draw.band.carrier_hz, "")
+    if draw.is_sequence:
+        described["shared_G"] = (True, "")
     if draw.direct is not None:
-        batched["direct"] = (draw.direct, "BMK")
+        batched["direct"] = (draw.direct, "MK")
     if args.pilot_length is not None:
         Y, X = spread(draw, args.pilot_length, rng)
-        batched["Y"], described["X"] = (Y, "BLMK"), (X.numpy(), "KT")
+        batched["Y"], described["X"] = (Y, "LMK"), (X.numpy(), "KT")
+    leading = "B" + "S" * draw.is_sequence + "F" * (draw.band is not None)
     for name, (tensor, axes) in batched.items():
-        described[name] = ((tensor if has_trials else tensor[0]).numpy(), axes)
+        described[name] = ((tensor if has_trials else tensor[0]).numpy(), leading + axes)
     write_arrays(target, described, args.output_layout, has_trials)
     print(f"Wrote {target}")

@@ -1,28 +1,37 @@
 """The rows of a comparison: each turns one draw into an estimate."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from unfolded_uamp.api.estimator import estimate
 from unfolded_uamp.api.networks import METHODS, choose
 from unfolded_uamp.baselines.least_squares import NotApplicable
-from unfolded_uamp.network.beamspace import BeamspaceNetwork
+from unfolded_uamp.baselines.omp import simultaneous_omp
 from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.solver.networks import shared_network
+from unfolded_uamp.system.signal import without_constant
 from unfolded_uamp.system.simulation import Draw
 from unfolded_uamp.system.validation import check_choice, check_count, check_number
 
 PRESETS: dict[str, dict[str, Any]] = {
     "als-random": {"method": "als", "options": {"start": "random"}},
     "als-plain": {"method": "als", "options": {"start": "random", "ridge": False}},
-    "beamspace": {"method": "unfolded", "surface": True},
-    "beamspace-untrained": {"method": "block-uamp", "surface": True},
+    "surface": {"method": "unfolded", "surface": True},
+    "subcarriers": {"method": "unfolded"},
+    "one-by-one": {"method": "unfolded", "subcarriers": False},
+    "shared": {"method": "unfolded", "shared_G": True},
+    "known": {"method": "unfolded", "known_G": True},
 }
-NAMES = (*METHODS, *PRESETS, "unfolded-paper", "oracle")
+WITH_SURFACE = ("beamspace", "paths")
+"""The families that need the surface. Each has a row, and one that ends in "-untrained"."""
+FAMILY_ROWS = tuple(kind + ending for kind in WITH_SURFACE for ending in ("", "-untrained"))
+NAMES = (*METHODS, *PRESETS, *FAMILY_ROWS, "unfolded-paper", "omp", "oracle")
 ORACLE_TOLERANCE = 3e-7
 """Over the SNR. An oracle that stopped early would keep some of its start, and beat the bound."""
 
@@ -37,26 +46,63 @@ class BuiltIn:
     iterations: int | None = None
     tolerance: float | None = None
     options: Mapping[str, Any] | None = None
+    subcarriers: bool = True
+    """Whether it is told the band, if there is one."""
+    shared_G: bool = False
+    known_G: bool = False
+    """Whether it takes as known the G that it estimates from the draw's calibration."""
 
     def __post_init__(self) -> None:
+        for flag in ("surface", "subcarriers", "shared_G", "known_G"):
+            check_choice(flag, getattr(self, flag), (True, False))
         choose(self.method, self.checkpoint, self.surface, self.options)
         if self.iterations is not None:
             check_count("iterations", self.iterations)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, 0)
 
-    def __call__(self, draw: Draw, depth: int | None) -> Any:
+    def calibrate(self, draw: Draw) -> Tensor | None:
+        if not self.known_G:
+            return None
+        assert draw.calibration is not None
+        G: Tensor = replace(self, known_G=False, shared_G=True)(draw.calibration, None).G
+        return G[0]
+
+    def __call__(self, draw: Draw, depth: int | None, known: Tensor | None = None) -> Any:
+        if self.shared_G and not draw.is_sequence:
+            raise NotApplicable("a shared G needs a sequence of captures; set system.S")
+        band = draw.band if self.subcarriers else None
+        if self.shared_G and band is not draw.band:
+            raise NotApplicable("a shared G needs the subcarriers of a wideband link")
         return estimate(
             draw.Y[0],
             draw.Phi,
             method=self.method,
             checkpoint=self.checkpoint,
             surface=draw.surface if self.surface else None,
+            subcarriers=None if band is None else band.offsets_hz,
+            carrier=None if band is None else band.carrier_hz,
             direct_link=draw.direct is not None,
+            shared_G=self.shared_G,
+            known_G=known,
             iterations=depth or self.iterations,
             tolerance=0 if depth else self.tolerance,
             options=self.options,
         )
+
+
+def omp(draw: Draw, depth: int | None) -> Any:
+    """It knows the noise variance, and runs until what is left is noise."""
+    Phi, Y = draw.Phi, draw.Y[0]
+    if draw.direct is not None:
+        Phi, Y = without_constant(Phi), without_constant(Y.flatten(-2)).unflatten(-1, Y.shape[-2:])
+    offsets = None if draw.band is None else draw.band.offsets_hz
+    pairs = [
+        simultaneous_omp(capture, Phi, draw.surface, draw.noise_variance, offsets)
+        for capture in (Y if draw.is_sequence else [Y])
+    ]
+    G, H = map(torch.stack, zip(*pairs, strict=True)) if draw.is_sequence else pairs[0]
+    return SimpleNamespace(G=G, H=H)
 
 
 def oracle(draw: Draw, depth: int | None) -> Any:
@@ -76,23 +122,32 @@ def oracle(draw: Draw, depth: int | None) -> Any:
 
 @dataclass(frozen=True)
 class Own:
-    """A user's `function(Y, Phi) -> (G, H)` on NumPy arrays, for one capture."""
+    """A user's `function(Y, Phi) -> (G, H)` on NumPy arrays, for one subcarrier of one capture."""
 
     function: Callable[..., Any]
     options: Mapping[str, Any] | None = None
 
     def __call__(self, draw: Draw, depth: int | None) -> Any:
+        if draw.Y.ndim == 4:
+            return self._one(draw, draw.Y[0])
+        results = [self._one(draw, Y) for Y in draw.Y.flatten(0, -4)]
+        G = np.reshape([result.G for result in results], draw.G.shape[1:])
+        return SimpleNamespace(
+            G=G, H=np.reshape([result.H for result in results], draw.H.shape[1:])
+        )
+
+    def _one(self, draw: Draw, Y: Tensor) -> Any:
         def copy(tensor: Tensor) -> Any:
             return tensor.cpu().numpy().copy()
 
         try:
-            result = self.function(copy(draw.Y[0]), copy(draw.Phi), **(self.options or {}))
+            result = self.function(copy(Y), copy(draw.Phi), **(self.options or {}))
         except ValueError as error:
             raise NotApplicable(str(error)) from error
         if isinstance(result, tuple | list) and len(result) >= 2:
             result = SimpleNamespace(G=result[0], H=result[1])
         shapes = [tuple(getattr(getattr(result, name, None), "shape", ())) for name in "GH"]
-        wanted = [tuple(draw.G.shape[1:]), tuple(draw.H.shape[1:])]
+        wanted = [tuple(draw.G.shape[-2:]), tuple(draw.H.shape[-2:])]
         if shapes != wanted:
             raise ValueError(
                 f"{self.function.__name__} must return (G, H) of shapes {wanted}, not {shapes}."
@@ -107,13 +162,16 @@ Method = Callable[[Draw, int | None], Any]
 def named(name: str, network: Unfolded[Any] | None) -> Method:
     """The row that `name` stands for, when `network` is the one under test."""
     check_choice("An entry of evaluation.methods", name, NAMES)
-    has_prior = isinstance(network, BeamspaceNetwork)
-    if name == "oracle":
-        return oracle
+    kind = None if network is None else network.architecture["kind"]
+    if name in ("oracle", "omp"):
+        return oracle if name == "oracle" else omp
     if name == "unfolded-paper":
         return BuiltIn("unfolded", shared_network("paper", True))
-    if network is not None and (name == "unfolded" or (name == "beamspace" and has_prior)):
-        return BuiltIn("unfolded", network, has_prior)
-    if network is not None and name == "block-uamp" and has_prior:
-        return BuiltIn("block-uamp", surface=True)
+    if name == "block-uamp" and kind in WITH_SURFACE:
+        name = f"{kind}-untrained"
+    if network is not None and name in ("unfolded", kind):
+        return BuiltIn("unfolded", network, kind in WITH_SURFACE)
+    if name in FAMILY_ROWS:
+        family = name.removesuffix("-untrained")
+        return BuiltIn("unfolded", shared_network(family, family == name), True)
     return BuiltIn(**PRESETS.get(name, {"method": name}))

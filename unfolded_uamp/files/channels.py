@@ -1,26 +1,84 @@
-"""Channel models from a user's files: arrays of G and H, or ray-traced path lists."""
+"""Channel models from a user's arrays of G and H: plain ones, or those of Sionna's `paths.cfr`."""
 
-import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
+from unfolded_uamp.files.atomic import user_path
 from unfolded_uamp.files.container import open_container
-from unfolded_uamp.files.formats.table import read_text
 from unfolded_uamp.files.layout import arrange
-from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, Budget, FileError, reading
-from unfolded_uamp.system.channels import ChannelModel
-from unfolded_uamp.system.recorded import RayTraced, StoredChannels
+from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
+from unfolded_uamp.files.path_lists import read_ray_traced, read_site
+from unfolded_uamp.files.variables import Container
+from unfolded_uamp.system.channels import ChannelModel, Pair
+from unfolded_uamp.system.recorded import StoredChannels
 from unfolded_uamp.system.validation import check_choice
 
-PATH_COLUMNS = 7
+OFFSETS = ("subcarriers", "frequencies_hz", "frequencies")
+SIONNA_AXES = 6
+"""Receiver, its antenna, transmitter, its antenna, time and subcarrier."""
 
 
-def _samples(array: np.ndarray, axes: str, trials_last: bool) -> np.ndarray:
-    trials = "B" * (array.ndim - 2)
-    array = arrange(array, axes + trials if trials_last else trials + axes, axes)
-    return array.reshape(-1, *array.shape[-2:])
+def _samples(array: np.ndarray, axes: str, trials_last: bool, wide: bool) -> np.ndarray:
+    """(samples, [F], the two `axes`)."""
+    order = "F" * wide + axes
+    trials = "B" * (array.ndim - len(order))
+    array = arrange(array, axes + "F" * wide + trials if trials_last else trials + order, order)
+    return array.reshape(-1, *array.shape[-len(order) :])
+
+
+def _readings(
+    G: np.ndarray, H: np.ndarray, cells: list[bool], layout: str | None, F: int | None
+) -> list[Pair]:
+    readings, wide = [], F is not None
+    same = (cells[0] or G.ndim < 3) and (cells[1] or H.ndim < 3)
+    for habit in [layout] if layout else ["python"] if same else ["python", "matlab"]:
+        g = _samples(G, "MN", habit == "matlab" and not cells[0], wide)
+        h = _samples(H, "NK", habit == "matlab" and not cells[1], wide)
+        paired = len(g) == len(h) or 1 in (len(g), len(h))
+        if g.shape[-1] == h.shape[-2] and paired and (not wide or g.shape[1] == h.shape[1] == F):
+            readings.append((g, h))
+    if not readings and not wide and G.ndim == 3 and H.ndim == 2 and H.shape == G.shape[::2]:
+        readings.append((G, H[..., None]))  # K = 1, and MATLAB dropped that axis
+    return readings
+
+
+def _transposed(G: np.ndarray, H: np.ndarray, cells: list[bool], F: int | None) -> str | None:
+    """Which of the two would fit if it were transposed."""
+    for first, habit in ((-2, "python"), (0, "matlab")):
+        g, h = (
+            np.swapaxes(x, *((-2, -1) if cell else (first, first + 1))) if x.ndim > 1 else x
+            for x, cell in zip((G, H), cells, strict=True)
+        )
+        for which, pair in (("G and H are", (g, h)), ("G is", (g, H)), ("H is", (G, h))):
+            if _readings(*pair, cells, habit, F):
+                return which
+    return None
+
+
+def _from_sionna(G: np.ndarray, H: np.ndarray, path: str) -> Pair:
+    """Either link may have been traced in either direction. Each time step is a sample."""
+    if G.ndim == H.ndim and G.shape[0] == G.shape[2] == 1 and G.shape[5] == H.shape[5]:
+        # The surface is the one array that both have; a relay's receives G and transmits H.
+        for g in (G.transpose(2, 3, 0, 1, 4, 5), G):
+            for h in (H.transpose(2, 3, 0, 1, 4, 5), H):
+                if len(h) == 1 and h.shape[1] == g.shape[3] and g.shape[4] in (1, h.shape[4]):
+                    users = h[0].reshape(h.shape[1], -1, *h.shape[4:])
+                    return g[0, :, 0].transpose(2, 3, 0, 1), users.transpose(2, 3, 0, 1)
+    raise FileError(
+        f"G {G.shape} and H {H.shape} in {path} do not fit as Sionna's paths.cfr: trace one base "
+        "station to one surface, and that surface to the users, at the same times and frequencies."
+    )
+
+
+def _hertz(container: Container, names: tuple[str, ...]) -> np.ndarray | None:
+    name = next((name for name in names if name in container.variables), None)
+    if name is None:
+        return None
+    values = container.array(name).ravel()
+    if not np.isfinite(values).all() or values.imag.any() or len(set(values)) < len(values):
+        raise FileError(f"{name} in {container.path} must be in Hz, finite and without repeats.")
+    return values.real.astype(float)
 
 
 def read_channels(
@@ -31,27 +89,41 @@ def read_channels(
     split: bool = True,
     max_size_mb: float = DEFAULT_LIMIT_MB,
 ) -> StoredChannels:
-    """G (samples, M, N) and H (samples, N, K), or with the samples last. One G may serve all."""
+    """G (samples, M, N) and H (samples, N, K), or with the samples last. One G may serve all.
+
+    Beside a vector of subcarriers, they have an axis F next to that of the samples.
+    """
     check_choice("channel.layout", layout, (None, "python", "matlab"))
-    with open_container(Path(str(path)), max_size_mb) as container:
+    with open_container(user_path(path), max_size_mb) as container:
         names = [
-            container.require((name,), chosen, f"channel.{name.lower()}_name")
-            for name, chosen in (("G", g_name), ("H", h_name))
+            container.require(("G", "bs_to_ris"), g_name, "channel.g_name"),
+            container.require(("H", "ris_to_users"), h_name, "channel.h_name"),
         ]
         G, H = (container.array(name) for name in names)
-        g_cell, h_cell = (container.variables[name].is_cell for name in names)
+        cells = [container.variables[name].is_cell for name in names]
         recorded = container.text("layout")
         layout = layout or (recorded if recorded in ("python", "matlab") else None)
+        from_sionna = layout is None and G.ndim == SIONNA_AXES
+        offsets = _hertz(container, OFFSETS if from_sionna else OFFSETS[:1])
+        carrier = None if offsets is None else _hertz(container, ("carrier", "carrier_hz"))
 
-    readings = []
-    same = (g_cell or G.ndim < 3) and (h_cell or H.ndim < 3)
-    for habit in [layout] if layout else ["python"] if same else ["python", "matlab"]:
-        g = _samples(G, "MN", habit == "matlab" and not g_cell)
-        h = _samples(H, "NK", habit == "matlab" and not h_cell)
-        if g.shape[2] == h.shape[1] and (len(g) == len(h) or 1 in (len(g), len(h))):
-            readings.append((g, h))
-    if not readings and G.ndim == 3 and H.ndim == 2 and H.shape == G.shape[::2]:
-        readings.append((G, H[..., None]))  # K = 1, and MATLAB dropped that axis
+    if from_sionna:
+        G, H = _from_sionna(G, H, path)
+        layout, offsets = "python", np.zeros(1) if offsets is None else offsets
+        if len(offsets) != G.shape[1]:
+            raise FileError(
+                f"{path} needs the offsets of its {G.shape[1]} subcarriers as frequencies_hz."
+            )
+    F = None if offsets is None else len(offsets)
+    readings = _readings(G, H, cells, layout, F)
+    if not readings and F is not None and not from_sionna:  # the vector is of something else
+        offsets = F = carrier = None
+        readings = _readings(G, H, cells, layout, F)
+    if not readings and (which := _transposed(G, H, cells, F)):
+        raise FileError(
+            f"{which} transposed in {path}, with G {G.shape} and H {H.shape}; save G as M x N "
+            "and H as N x K (in MATLAB with .', which does not conjugate)."
+        )
     if len(readings) != 1:
         raise FileError(
             f"G {G.shape} and H {H.shape} in {path} fit {'both' if readings else 'neither'} of "
@@ -60,46 +132,15 @@ def read_channels(
         )
     count = max(len(side) for side in readings[0])
     for name, side in zip(names, readings[0], strict=True):
-        if not np.isfinite(side).all() or not side.any(axis=(1, 2)).all():
+        if not np.isfinite(side).all() or not side.any(axis=(-2, -1)).all():
             raise FileError(f"{name} in {path} has a sample that is zero or not finite; remove it.")
     G, H = (np.broadcast_to(side, (count, *side.shape[1:])) for side in readings[0])
-    return StoredChannels(G, H, split)
-
-
-def _path_blocks(path: Path, max_size_mb: float) -> list[np.ndarray]:
-    blocks: list[list[list[float]]] = [[]]
-    with reading(path, "a path list"):
-        for number, line in enumerate(read_text(Budget(path, max_size_mb)).splitlines(), 1):
-            line = line.split("#")[0].strip()
-            if line.lower() == "<ue>":
-                blocks.append([])
-            elif line:
-                try:
-                    values = [float(word) for word in re.split(r"[\s,;]+", line)]
-                except ValueError:
-                    values = []
-                if len(values) != PATH_COLUMNS or not np.isfinite(values).all():
-                    raise FileError(
-                        f"Line {number} of {path} must be <ue>, or 7 numbers: phase, delay, "
-                        "power, and the azimuth and elevation of arrival and of departure."
-                    )
-                blocks[-1].append(values)
-    if not any(blocks):
-        raise FileError(f"{path} holds no paths.")
-    return [np.array(block) for block in blocks if block]
-
-
-def read_ray_traced(
-    path: str, split: bool = False, max_size_mb: float = DEFAULT_LIMIT_MB
-) -> RayTraced:
-    folder = Path(str(path))
-    station, *others = _path_blocks(folder / "Info_BR.txt", max_size_mb)
-    if others:
-        raise FileError(f"{folder / 'Info_BR.txt'} must hold one block of paths, without <ue>.")
-    return RayTraced(station, _path_blocks(folder / "Info_RM.txt", max_size_mb), split)
+    carrier_hz = None if carrier is None else float(carrier[0])
+    return StoredChannels(G, H, split, offsets, carrier_hz, from_sionna)
 
 
 RECORDED: dict[str, Callable[..., ChannelModel]] = {
     "file": read_channels,
     "ray_traced": read_ray_traced,
+    "site": read_site,
 }

@@ -26,12 +26,12 @@ def mix(matrix: Tensor, blocks: Tensor) -> Tensor:
 
 def reflect(g: Tensor, h: Tensor, Phi: Tensor) -> Tensor:
     """The noiseless blocks G diag(Φ_l) H, of shape (..., L, M, K)."""
-    if g.ndim < 4:
+    if g.ndim < 4 or g.shape[:-2] != h.shape[:-2]:
         return mix(Phi, cascade(g, h))
-    # A band's cascaded channels are never held all at once.
-    step = max(1, CASCADE_ENTRIES // (g[:, 0].numel() * h.shape[-1]))
-    parts = zip(g.split(step, 1), h.split(step, 1), strict=True)
-    return torch.cat([mix(Phi, cascade(*part)) for part in parts], 1)
+    # The cascaded channels of a band or a sequence are never held all at once.
+    step = max(1, CASCADE_ENTRIES // (g.shape[-2] * g.shape[-1] * h.shape[-1]))
+    parts = zip(g.flatten(0, -3).split(step), h.flatten(0, -3).split(step), strict=True)
+    return torch.cat([mix(Phi, cascade(*part)) for part in parts]).unflatten(0, g.shape[:-2])
 
 
 def contract(blocks: Tensor, h: Tensor) -> Tensor:
