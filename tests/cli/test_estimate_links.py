@@ -132,3 +132,20 @@ def test_one_long_capture_shows_progress(tmp_path, command, monkeypatch):
     case = link()
     np.savez(tmp_path / "a.npz", Y=case.Y, Phi=case.Phi)
     assert "Estimating" in command("estimate", tmp_path / "a.npz").err
+
+
+@pytest.mark.parametrize(("name", "layout"), [("a.mat", "matlab"), ("a.h5", "python")])
+def test_what_simulate_writes_needs_no_flags(tmp_path, command, name, layout):
+    sizes = [f"system.{letter}=4" for letter in "NMKLFS"]  # only the record tells the axes apart
+    written = ["-o", tmp_path / name, "--output-layout", layout, "--trials", 4, "--pilot-length", 4]
+    command("simulate", *written, *sizes, "system.snr_db=30")
+
+    def report(*flags):
+        return json.loads(command("estimate", tmp_path / name, "--json", *flags).out)
+
+    together, alone = report(), report("--subcarriers", "none")
+    assert together["sizes"] == dict.fromkeys("NMKLFS", 4) | {"trials": 16}
+    assert {"X", "subcarriers", "carrier"} < set(together["sources"]) and together["shared_g"]
+    assert alone["sizes"]["trials"] == 64 and together["nmse_db"] < alone["nmse_db"] - 2 < -15
+    assert not report("--no-shared-g")["shared_g"] and not alone["shared_g"]
+    assert report("--known-g", tmp_path / name)["nmse_db"] < together["nmse_db"]

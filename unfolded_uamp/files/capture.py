@@ -148,6 +148,12 @@ def _read(container: Container, request: Request) -> Capture:
     )
     subcarriers, carrier = _band(container, request, recorded, sources)
     is_sequence = "S" in recorded or request.is_sequence
+    if "F" in recorded and subcarriers is None:  # F is then one more axis of trials, and hides S
+        if request.is_sequence:
+            raise FileError(
+                "G differs between this file's subcarriers; leave out --subcarriers none."
+            )
+        is_sequence = False
     wanted = Wanted(None, None if subcarriers is None else len(subcarriers), is_sequence)
     guessed = None
     if X is None and request.pilots_name != "none":
