@@ -118,7 +118,7 @@ def _ascend_band(G: Tensor, H: Tensor, D: Tensor, theta: Tensor, bits: int) -> T
         for n in range(G.shape[-1]):
             g, h = G[..., n : n + 1], H[..., n : n + 1, :]
             A = E - theta[..., n, None, None, None] * (g * h)
-            pair = torch.cat([g, A @ h.mH], -1)
+            pair = torch.cat(torch.broadcast_tensors(g, A @ h.mH), -1)
             forms = pair.mH @ torch.linalg.solve_ex(add_diagonal(A @ A.mH, 1.0), pair).result
             rest = (forms[..., 0, :1].real * (energy(h) - forms[..., 1, 1:].real)).clamp_min(0)
             tried = theta[..., n, None] * turns
