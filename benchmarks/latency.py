@@ -12,11 +12,13 @@ from tensorly.decomposition import parafac
 
 import unfolded_uamp as uu
 from benchmarks.measure import Call, machine, peak_mb, print_table, seconds
+from unfolded_uamp.api import estimator
 from unfolded_uamp.api.networks import choose
 from unfolded_uamp.cli.configured import compose
 from unfolded_uamp.cli.evaluate import prepare
 from unfolded_uamp.evaluation.methods import oracle
 from unfolded_uamp.network.problem import Pilots, Problem
+from unfolded_uamp.solver import converge
 from unfolded_uamp.system.metrics import cascaded_nmse, decibels
 from unfolded_uamp.system.simulation import Draw, System, generator
 from unfolded_uamp.system.tensors import fixed_normal
@@ -25,7 +27,7 @@ CAPTURES, BATCH, ROUNDS = 8, 16, 3
 MOST_SWEEPS = 300
 MARGIN_DB = 0.5
 TARGET_ROWS = range(4, 11)
-OURS, DEFAULT = "unfolded", "default"
+OURS, DEFAULT, UNCHECKED = "unfolded", "default", "default, unchecked"
 PEERS = ("ALS, random", "ALS, our start", "TensorLy", "Algorithm 1")
 
 
@@ -87,7 +89,27 @@ def needed(trajectories: list[Iterator[float]], goal_db: float) -> tuple[int, bo
     return count, False
 
 
+def unchecked(call: Call) -> Call:
+    """The call without its expected error and its tests of the model, which no peer has."""
+
+    def bare() -> object:
+        saved = converge.expected_nmse, estimator.examine
+        converge.expected_nmse = lambda problem, *_: 0 * problem.scale
+        estimator.examine = lambda problem, outcome, direct_link: (
+            0 * outcome.iterations,
+            outcome.expected_nmse,
+        )
+        try:
+            return call()
+        finally:
+            converge.expected_nmse, estimator.examine = saved
+
+    return bare
+
+
 class Row(NamedTuple):
+    gap_db: float
+    """Of the default call, above the bound."""
     counts: dict[str, tuple[int, bool]]
     single: dict[str, float]
     batched: dict[str, float]
@@ -97,14 +119,15 @@ class Row(NamedTuple):
 def _calls(draw: Draw, counts: dict[str, tuple[int, bool]]) -> dict[str, Call]:
     Y = draw.Y.squeeze(0)
     calls: dict[str, Call] = {DEFAULT: functools.partial(uu.estimate, Y, draw.Phi)}
+    calls[UNCHECKED] = unchecked(calls[DEFAULT])
     for name, contender in CONTENDERS.items():
         settings = contender.settings(draw)
         settings.update(iterations=counts[name][0], tolerance=0)
-        calls[name] = functools.partial(uu.estimate, Y, draw.Phi, **settings)
+        calls[name] = unchecked(functools.partial(uu.estimate, Y, draw.Phi, **settings))
     if len(draw.Y) == 1:
         calls["TensorLy"] = functools.partial(tensorly_sweeps, draw, counts["TensorLy"][0])
         prepared = uu.Estimator(draw.Phi, iterations=counts[OURS][0], tolerance=0)
-        calls["prepared"] = functools.partial(prepared, Y)
+        calls["prepared"] = unchecked(functools.partial(prepared, Y))
     return calls
 
 
@@ -120,13 +143,27 @@ def measure(system: System) -> Row:
         counts["TensorLy"] = needed([tensorly_trajectory(draw) for draw in draws], goal)
     counts["Algorithm 1"] = 30, counts["Algorithm 1"][1]
 
-    times = [seconds(_calls(draw, counts), ROUNDS, warm=True) for draw in draws[: CAPTURES // 2]]
+    results = [(uu.estimate(draw.Y, draw.Phi), draw) for draw in draws]
+    error = statistics.fmean(nmse(result.G, result.H, draw) for result, draw in results)
+    bound = statistics.fmean(
+        float(uu.crlb(draw.G, draw.H, draw.Phi, draw.noise_variance).cascaded) for draw in draws
+    )
+    counts[DEFAULT] = round(statistics.fmean(int(r.iterations) for r, _ in results)), True
+
+    times = []
+    for draw in draws[: CAPTURES // 2]:
+        calls = _calls(draw, counts)
+        slow = {"Algorithm 1": calls.pop("Algorithm 1")}
+        times.append(seconds(calls, ROUNDS, warm=True) | seconds(slow, 1))
     single = {name: statistics.fmean(t[name] for t in times) for name in times[0]}
     batch = _calls(system.draw(generator(0, "test"), BATCH), counts)
     del batch["Algorithm 1"]  # it takes seconds, and gains nothing from a batch
-    batched = {name: time / BATCH for name, time in seconds(batch, ROUNDS).items()}
+    batched = {
+        name: time / BATCH
+        for name, time in seconds(batch, ROUNDS if single[DEFAULT] < 0.05 else 1).items()
+    }
     memory = {name: peak_mb(call) for name, call in _calls(draws[0], counts).items()}
-    return Row(counts, single, batched, memory)
+    return Row(decibels(error / bound), counts, single, batched, memory)
 
 
 def _cell(row: Row, name: str) -> str:
@@ -136,11 +173,19 @@ def _cell(row: Row, name: str) -> str:
 
 
 def report(rows: dict[int, Row]) -> None:
-    names = [OURS, "prepared", DEFAULT, *PEERS]
+    names = [DEFAULT, OURS, "prepared", *PEERS]
     print_table(
         "One capture at a time, in ms (layers or sweeps). ✗: never came within 0.5 dB.",
-        ["Row", *names],
-        [[number, *(_cell(row, name) for name in names)] for number, row in rows.items()],
+        ["Row", *names, "default over the bound (dB)", "its check adds"],
+        [
+            [
+                number,
+                *(_cell(row, name) for name in names),
+                f"{row.gap_db:+.2f}",
+                f"{row.single[DEFAULT] / row.single[UNCHECKED] - 1:.0%}",
+            ]
+            for number, row in rows.items()
+        ],
     )
     in_batch, sized = [OURS, DEFAULT, *PEERS[:2]], [OURS, *PEERS]
     print_table(
@@ -154,15 +199,28 @@ def report(rows: dict[int, Row]) -> None:
         ],
     )
 
-    def ratio(peer: str, ours: str) -> str:
-        ratios = (rows[n].single[peer] / rows[n].single[ours] for n in TARGET_ROWS)
-        return f"{statistics.geometric_mean(ratios):.2f}"
+    def ratio(peer: str, ours: str, theirs_in: str = "single", ours_in: str = "single") -> float:
+        times = ((getattr(rows[n], theirs_in), getattr(rows[n], ours_in)) for n in TARGET_ROWS)
+        return statistics.geometric_mean(a[peer] / b[ours] for a, b in times)
+
+    def line(title: str, ours: str, *modes: str) -> list[str]:
+        peers = PEERS[:2] if modes == ("batched", "batched") else PEERS
+        return [title, *(f"{ratio(p, ours, *modes):.2f}" if p in peers else "–" for p in PEERS)]
 
     print_table(
-        "A peer's time over ours, as the geometric mean of rows 4 to 10, one capture at a time.",
+        "A peer's time over ours, as the geometric mean of rows 4 to 10. Targets for the default: "
+        "3 against ALS from a random start, and 5 against TensorLy.",
         ["Ours", *PEERS],
-        [[ours, *(ratio(peer, ours) for peer in PEERS)] for ours in (OURS, DEFAULT)],
+        [
+            line("default", DEFAULT),
+            line(f"default in batches of {BATCH}, the peer singly", DEFAULT, "single", "batched"),
+            line(f"default, both in batches of {BATCH}", DEFAULT, "batched", "batched"),
+            line("just the layers needed", OURS),
+        ],
     )
+    gap = max(rows[n].gap_db for n in TARGET_ROWS)
+    print(f"\nOn those rows the default is at most {gap:+.2f} dB above the bound (target 0.1),")
+    print(f"and the check adds {ratio(DEFAULT, UNCHECKED) - 1:.0%} (target 20%).")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""A layer's cost in products, memory against N and the batch, and the cost of the prior."""
+"""Where the time goes: a layer against matrix products, a call's parts, batches and the bound."""
 
 import functools
 import time
@@ -8,19 +8,28 @@ from collections.abc import Sequence
 import torch
 
 import unfolded_uamp as uu
-from benchmarks.latency import nmse
-from benchmarks.measure import machine, peak_mb, print_table, resident_mb, seconds
+from benchmarks.latency import nmse, unchecked
+from benchmarks.measure import Call, machine, peak_mb, print_table, resident_mb, seconds
 from unfolded_uamp.bounds.crlb import unit_noise_bound
 from unfolded_uamp.network.problem import Pilots, Problem
-from unfolded_uamp.network.solve import prefers_gram
+from unfolded_uamp.network.solve import MATRIX_FREE_PRODUCTS, prefers_gram
 from unfolded_uamp.solver.networks import shared_network
-from unfolded_uamp.system.channels import Geometric, Rayleigh
+from unfolded_uamp.system.channels import ChannelModel, Geometric, Rayleigh
 from unfolded_uamp.system.metrics import decibels
 from unfolded_uamp.system.simulation import Draw, System, generator
 
 
 def _draw(system: System, trials: int = 1, index: int = 0) -> Draw:
     return system.draw(generator(0, "test", index), trials)
+
+
+def _operations(problem: Problem) -> float:
+    """The complex multiply-adds of one layer's products, factorisations and solves."""
+    N, M, K, L = problem.sizes
+    if not prefers_gram(problem):
+        return 2 * MATRIX_FREE_PRODUCTS * N * L * M * K
+    # Two contractions of Q; per side a Gram matrix, Cholesky and two solves; and the unmixing.
+    return 2 * N * M * K + 2 * N**2 * (M + K) + N**3 / 3 + N * M * (2 * N + M)
 
 
 def layer_cost(N: int, M: int, K: int, L: int, rounds: int) -> Sequence[object]:
@@ -37,7 +46,8 @@ def layer_cost(N: int, M: int, K: int, L: int, rounds: int) -> Sequence[object]:
     memory = peak_mb(lambda: uu.estimate(draw.Y, draw.Phi, iterations=3))
     form = "Gram" if prefers_gram(problem) else "matrix-free"
     cost = f"{1e3 * times['layer']:.1f}", f"{times['layer'] / times['product']:.1f}"
-    return N, M, L, form, *cost, f"{memory:.0f}"
+    limit = _operations(problem) / (N * L * M * K) * times["product"]
+    return N, M, L, form, *cost, f"{times['layer'] / limit:.1f}", f"{memory:.0f}"
 
 
 def large_surface() -> Sequence[object]:
@@ -58,31 +68,54 @@ def batch_cost(trials: int) -> Sequence[object]:
     return trials, f"{1e3 * elapsed / trials:.2f}", f"{peak_mb(call) - results_mb:.0f}"
 
 
-def _prior_times(draw: Draw) -> tuple[dict[str, float], float]:
-    plain = functools.partial(uu.estimate, draw.Y, draw.Phi)
-    layers = functools.partial(plain, iterations=3, tolerance=0)
-    calls = {"plain": plain, "plain-3": layers}
-    calls["prior-3"] = functools.partial(layers, surface=draw.surface)
-    times = seconds(calls, 1)
+def call_parts(N: int, M: int, K: int, L: int) -> Sequence[object]:
+    """Where a default call's time goes. The rest is checks of the input, Φ, Q and the stop."""
+    draw, network = _draw(System(N, M, K, L)), shared_network("block", True)
+    layers = int(uu.estimate(draw.Y, draw.Phi).iterations)
+    with torch.inference_mode():
+        problem = Problem.build(draw.Y, Pilots(draw.Phi))
+        *_, state = network.unroll(problem, 2)
+        calls = {
+            "call": lambda: uu.estimate(draw.Y, draw.Phi),
+            "bare": unchecked(lambda: uu.estimate(draw.Y, draw.Phi)),
+            "start": lambda: network.start(problem),
+            "layer": lambda: network.step(state, problem, 2),
+        }
+        call, bare, start, layer = seconds(calls, 30, warm=True).values()
+    parts = call, start, layers * layer, call - bare, bare - start - layers * layer
+    return N, M, L, layers, *(f"{1e3 * part:.1f}" for part in parts)
 
-    def with_prior() -> None:
-        times.update(seconds({"prior": functools.partial(plain, surface=draw.surface)}, 1))
 
-    peak_mb(with_prior)
-    return times, resident_mb("VmHWM")
+def bound_cost() -> Sequence[object]:
+    draws = [_draw(System(64, 64, 64, 4), index=index) for index in range(4)]
+    calls = {
+        "bound": lambda: [uu.crlb(d.G, d.H, d.Phi, d.noise_variance) for d in draws],
+        "default": lambda: [uu.estimate(d.Y, d.Phi) for d in draws],
+    }
+    bound, default = (time / len(draws) for time in seconds(calls, 3).values())
+    return f"{1e3 * bound:.0f}", f"{1e3 * default:.0f}", f"{bound / default:.1f}"
 
 
-def prior_cost(N: int, L: int, snr_db: float, sparse: bool, captures: int) -> Sequence[object]:
-    system = System(N, 16, 8, L, snr_db=snr_db, channel=Geometric() if sparse else Rayleigh())
-    runs = [_prior_times(_draw(system, index=index)) for index in range(captures)]
-    mean = {name: sum(times[name] for times, _ in runs) / captures for name in runs[0][0]}
-    return (
-        *(N, L, snr_db, "geometric" if sparse else "Rayleigh"),
-        *(f"{1e3 * mean[name]:.0f}" for name in ("plain", "prior")),
-        f"{mean['prior'] / mean['plain']:.1f}",
-        f"{mean['prior-3'] / mean['plain-3']:.1f}",
-        f"{max(memory for _, memory in runs):.0f}",
-    )
+def line_of_sight_cost(N: int, L: int, captures: int) -> Sequence[object]:
+    def calls(channel: ChannelModel) -> Call:
+        system = System(N, 16, 8, L, snr_db=10, channel=channel)
+        draws = [_draw(system, index=index) for index in range(captures)]
+        return lambda: [uu.estimate(draw.Y, draw.Phi) for draw in draws]
+
+    rich, sparse = seconds({"rich": calls(Rayleigh()), "sparse": calls(Geometric())}, 1).values()
+    return N, L, *(f"{1e3 * t / captures:.0f}" for t in (rich, sparse)), f"{sparse / rich:.1f}"
+
+
+def surface_cost(snr_db: float, sparse: bool) -> Sequence[object]:
+    system = System(64, 16, 8, 32, snr_db=snr_db, channel=Geometric() if sparse else Rayleigh())
+    draws = [_draw(system, index=index) for index in range(6)]
+    calls = {
+        "plain": lambda: [uu.estimate(d.Y, d.Phi) for d in draws],
+        "surface": lambda: [uu.estimate(d.Y, d.Phi, surface=d.surface) for d in draws],
+    }
+    plain, surface = (time / len(draws) for time in seconds(calls, 1).values())
+    times = f"{1e3 * plain:.0f}", f"{1e3 * surface:.0f}", f"{surface / plain:.1f}"
+    return snr_db, "geometric" if sparse else "Rayleigh", *times
 
 
 def main() -> None:
@@ -90,8 +123,9 @@ def main() -> None:
     print(machine())
     sizes = [(64, 64, 64, 16, 300)] + [(N, 32, 32, 256, 5) for N in (256, 512, 1024, 1536, 2560)]
     print_table(
-        "One layer, and the peak memory of a call.",
-        ["N", "M = K", "L", "Solve", "ms", "Products", "MB"],
+        "One layer, and the peak memory of a call. The limit is the time of the layer's own "
+        "multiply-adds at the speed of that matrix product.",
+        ["N", "M = K", "L", "Solve", "ms", "Products", "Over the limit", "MB"],
         [layer_cost(*size) for size in sizes],
     )
     print_table(
@@ -99,22 +133,25 @@ def main() -> None:
         ["Captures", "ms each", "MB beyond Y and the result"],
         [batch_cost(trials) for trials in (1, 16, 128, 1024)],
     )
-    cases = [(64, 32, 10, True, 10), (64, 32, 20, True, 10), (64, 32, 10, False, 10)]
-    cases += [(1024, 256, 10, True, 1), (1024, 256, 10, False, 1)]
     print_table(
-        "Default calls without and with the prior, at M = 16, K = 8.",
-        [
-            "N",
-            "L",
-            "SNR",
-            "Channel",
-            "Plain (ms)",
-            "Prior (ms)",
-            "Ratio",
-            "At 3 layers",
-            "Process (MB)",
-        ],
-        [prior_cost(*case) for case in cases],
+        "The parts of a default call, in ms.",
+        ["N", "M = K", "L", "Layers", "Call", "Start", "All layers", "Check", "The rest"],
+        [call_parts(64, 64, 64, 8), call_parts(128, 32, 32, 32), call_parts(16, 16, 16, 16)],
+    )
+    print_table(
+        "The bound at N = M = K = 64 and L = 4. Target: at most 5 default calls.",
+        ["Bound (ms)", "Default call (ms)", "Ratio"],
+        [bound_cost()],
+    )
+    print_table(
+        "Default calls on Rayleigh and line-of-sight links, at M = 16, K = 8 and 10 dB.",
+        ["N", "L", "Rayleigh (ms)", "Line of sight (ms)", "Ratio"],
+        [line_of_sight_cost(64, 32, 20), line_of_sight_cost(1024, 256, 4)],
+    )
+    print_table(
+        "Default calls without and with `surface`, at N = 64, M = 16, K = 8 and L = 32.",
+        ["SNR", "Channel", "Without (ms)", "With (ms)", "Ratio"],
+        [surface_cost(10, True), surface_cost(20, True), surface_cost(10, False)],
     )
     print_table(
         "N = 4096, L = 1024, M = K = 32, at 20 dB.",

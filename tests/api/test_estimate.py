@@ -80,7 +80,8 @@ def test_users_30_db_apart():
 @pytest.mark.parametrize("sizes", [{}, {"N": 16, "M": 8, "K": 4, "Phi": dft(16, 16)}])
 def test_minus_12_db_is_hardly_worse_than_answering_zero(sizes):
     case = link(snr_db=-12, batch=(40,), **sizes)
-    assert nmse_db(uu.estimate(case.Y, case.Phi), case) < 0.2
+    with pytest.warns(uu.EstimationWarning, match="poor estimate"):
+        assert nmse_db(uu.estimate(case.Y, case.Phi), case) < 0.2
 
 
 @pytest.mark.parametrize("method", METHODS)

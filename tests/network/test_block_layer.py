@@ -135,7 +135,7 @@ def test_an_early_residual_is_not_taken_for_noise(method):
     assert float(result.noise_variance.max()) < 1.5 * case.noise
 
 
-def test_a_network_that_answers_zero_is_rescued_unless_there_is_only_noise():
+def test_sweeps_find_what_a_network_answered_with_zero_unless_there_is_only_noise():
     network = build_network({"kind": "block", "depth": 3, "hidden": 0})
     with torch.no_grad():
         for layer in network.layers[:3]:

@@ -1,20 +1,58 @@
-"""What a phase matrix or a capture leaves unidentifiable, in words."""
+"""What a phase matrix or a capture leaves in doubt, in words."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Pilots
+from unfolded_uamp.solver.suspects import Cause
+from unfolded_uamp.system.metrics import decibels
 from unfolded_uamp.system.signal import unknowns
 from unfolded_uamp.system.tensors import TINY, abs2, fixed_normal
 
 SAME_PATTERN = 1 - 1e-5
 LISTED = 6
+POOR_NMSE = 10**-0.75
+"""An expected NMSE above -7.5 dB is warned of. Below it, a true one above -3 dB is rare."""
+SETTLED_ENOUGH = 10**-1.3
+"""The expected NMSE counts what a run has left undone, so below -13 dB that needs no warning."""
+CAUSES = {
+    Cause.CONJUGATED: "fits the complex conjugate of Phi far better than Phi, so its estimate is "
+    "useless. Check the sign of the phases, and that Phi was not transposed with a conjugate.",
+    Cause.TRANSPOSED: "fits the transpose of Phi far better than Phi, so its estimate is useless. "
+    "Phi may be transposed: it must be (L, N), with one row for each configuration (--layout).",
+    Cause.SLOT_OFF: "seems to be one slot off from Phi, so its estimate is useless. Check that "
+    "block l of Y was recorded while the surface held row l of Phi.",
+    Cause.DIRECT_LINK: "has a part that no configuration changes, most likely a direct link. "
+    "Estimate it too, with direct_link=True (--direct-link).",
+    Cause.UNEXPLAINED: "holds a signal that Phi does not explain, so its estimate is not to be "
+    "trusted. Check that the rows of Phi are the configurations that were applied, in their order, "
+    "that Y's axes are in the right order, and that nothing interferes.",
+    Cause.DRIFT: "has a common phase that drifts over the slots, and the expected NMSE counts it. "
+    "Lock the oscillators, or remove the frequency offset from Y.",
+    Cause.SIDES_SWAPPED: "has far fewer paths if the surface's rows and columns change places. "
+    "Give the surface in the other order: element n is row * columns + column.",
+}
 
 
 class EstimationWarning(UserWarning):
-    """Part of a channel cannot be identified, or a trial did not converge."""
+    """An estimate is poor, or the capture contradicts the model. docs/trust.md has the remedies."""
+
+
+class Tried(NamedTuple):
+    """What a call already does, so that no advice repeats it."""
+
+    pilots: Pilots
+    M: int
+    K: int
+    own_method: bool
+    own_limit: bool
+    """Whether the user fixed the number of iterations."""
+    surface: bool
+    subcarriers: bool
+    known_G: bool
 
 
 def listing(indices: Tensor) -> str:
@@ -75,40 +113,71 @@ def pattern_doubts(pilots: Pilots, off: Tensor) -> list[str]:
     return doubts
 
 
-def count_doubts(pilots: Pilots, M: int, K: int, has_prior: bool) -> list[str]:
+def _count_doubts(tried: Tried) -> list[str]:
+    pilots, M, K = tried.pilots, tried.M, tried.K
     needed, observed = unknowns(pilots.N, M, K), pilots.rank * M * K
-    if observed == needed == pilots.L * M * K and not has_prior:
+    if observed == needed == pilots.L * M * K and not tried.surface:
         return [
-            f"There are just as many observations as unknowns ({needed}), so the noise cannot be "
-            "identified and the result is plain least squares, which in strong noise is worse "
-            "than zero; add a few configurations."
+            f"There are just as many observations as unknowns ({needed}), so the noise can hardly "
+            "be told from the channel; add a few configurations."
         ]
     if observed >= needed:
         return []
-    advice = "so the result rests on the prior" if has_prior else "so it cannot be identified"
+    advice = "so the result rests on the prior" if tried.surface else "so it cannot be identified"
     return [
         f"Too few observations: {observed} from {pilots.rank} independent configurations, for a "
         f"channel with {needed} unknowns, {advice}; use {math.ceil(needed / (M * K))} or more."
     ]
 
 
-def outcome_doubts(silent: Tensor, diverged: Tensor, unsettled: Tensor) -> list[str]:
-    findings = (
-        (silent, "is all zeros, so its channel comes back as zero."),
-        (
-            diverged,
-            "diverged, and its estimate is useless; use more configurations or the default.",
-        ),
-        (
-            unsettled,
-            "did not converge; allow more iterations, use more configurations, or give the "
-            "surface if the channel has few paths.",
-        ),
+def _remedies(tried: Tried, cut_short: bool) -> str:
+    """What could improve a poor estimate, of the things that this call has not done."""
+    remedies = ["Use more configurations, or more power"]
+    if tried.own_method and not tried.surface:
+        remedies.append("if the link has few paths, give the surface (surface=, --surface RxC)")
+    if tried.own_method and not tried.subcarriers:
+        remedies.append(
+            "if it has several subcarriers, give them together (subcarriers=, --subcarriers)"
+        )
+    if not tried.own_method:
+        remedies.append("try the default method")
+    if cut_short:
+        remedies.append("allow more iterations")
+    return "; ".join(remedies) + "."
+
+
+def _about(flags: Tensor, text: str) -> list[str]:
+    if not flags.any():
+        return []
+    subject = "The capture" if len(flags) == 1 else f"Capture {listing(flags.nonzero()[:, 0])}"
+    return [f"{subject} {text}"]
+
+
+def outcome_doubts(
+    tried: Tried,
+    silent: Tensor,
+    cause: Tensor,
+    diverged: Tensor,
+    converged: Tensor,
+    expected: Tensor,
+) -> list[str]:
+    """The arguments hold one entry per capture. A capture is told the one thing that matters."""
+    poor, named = ~(expected <= POOR_NMSE), cause > 0
+    unsettled = ~(converged | (expected < SETTLED_ENOUGH) | tried.own_limit)
+    if not (poor | named | silent | diverged | unsettled).any():
+        return []
+    doubts = _count_doubts(tried) if (poor & ~silent).any() and not tried.known_G else []
+    doubts += _about(silent, "is all zeros, so its channel comes back as zero.")
+    for kind, text in CAUSES.items():
+        doubts += _about((cause == kind) & ~diverged, text)
+    doubts += _about(
+        diverged, "diverged, and its estimate is useless; use more configurations or the default."
     )
-    return [
-        f"The capture {text}"
-        if len(flags) == 1
-        else f"Capture {listing(flags.nonzero()[:, 0])} {text}"
-        for flags, text in findings
-        if flags.any()
-    ]
+    rest = ~(silent | named | diverged)
+    remedies = _remedies(tried, bool((rest & (poor | unsettled) & ~converged).any()))
+    doubts += _about(rest & unsettled & ~poor, f"did not converge. {remedies}")
+    if (poor := rest & (expected > POOR_NMSE)).any():
+        worst = "about" if poor.sum() == 1 else "up to"
+        level = f"{worst} {decibels(float(expected[poor].max())):.0f} dB".replace("-0 ", "0 ")
+        doubts += _about(poor, f"has a poor estimate: expect an NMSE of {level}. {remedies}")
+    return doubts

@@ -22,6 +22,7 @@ from unfolded_uamp.solver.known import KnownG
 from unfolded_uamp.solver.sequence import expected_per_capture, stack_users, unstack_users
 from unfolded_uamp.solver.solve import OWN_METHODS, Plan, solve
 from unfolded_uamp.solver.subcarriers import Progress, part_of
+from unfolded_uamp.solver.suspects import examine
 from unfolded_uamp.system.limits import check_limit, check_phases
 from unfolded_uamp.system.validation import check_count, check_number
 
@@ -109,6 +110,7 @@ class Estimator:
         solution = solve(problem, self._plan, start, known, progress)
 
         outcome, unfactored = solution.outcome, solution.unfactored
+        cause, expected = examine(problem, outcome, setup.direct_link)
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
         if known is not None:
             G, H = known.matching(G, H)
@@ -119,7 +121,8 @@ class Estimator:
         fields = {
             "G": G,
             "noise_variance": noise_variance,
-            "expected_nmse": outcome.expected_nmse.to(noise_variance.dtype),
+            "expected_nmse": expected.to(noise_variance.dtype),
+            "cause": cause,
             "iterations": outcome.iterations,
             "converged": outcome.converged,
             "diverged": outcome.diverged,
@@ -144,6 +147,12 @@ class Estimator:
         largest = math.prod(shape[:-3]) * max(max(L, N) * M * K, matrices * N * N)
         return max(1, CHUNK_BYTES // (dtype.itemsize * largest))
 
+    def _tried(self, front: FrontEnd, M: int, K: int) -> diagnosis.Tried:
+        setup, plan = self._setup, self._plan
+        given = (part is not None for part in (setup.surface, setup.band, setup.known_G))
+        limited = plan.iterations is not None or plan.tolerance == 0
+        return diagnosis.Tried(front.pilots, M, K, plan.method in OWN_METHODS, limited, *given)
+
     def _run(
         self,
         Y: Any,
@@ -163,9 +172,8 @@ class Estimator:
         with torch.inference_mode():
             front = self._front_end(dtype, device)
             K = T if front.despread is None else front.despread.shape[1]
-            has_prior = setup.surface is not None
             if setup.known_G is None:
-                _warn(front.doubts + diagnosis.count_doubts(front.pilots, M, S * K, has_prior))
+                _warn(front.doubts)
 
         captures, count = Y.reshape(-1, *shape), math.prod(batch)
         fields: dict[str, Tensor] = {}
@@ -186,10 +194,9 @@ class Estimator:
             if progress is not None:
                 progress((chunk.stop - chunk.start) * S)
 
-        silent, diverged = fields.pop("silent").flatten(), fields["diverged"].flatten()
-        stopped_by_user = self._plan.iterations is not None or self._plan.tolerance == 0
-        unsettled = ~(fields["converged"].flatten() | diverged) & (not stopped_by_user)
-        _warn(diagnosis.outcome_doubts(silent, diverged, unsettled))
+        flags = [fields.pop("silent"), fields.pop("cause")]
+        flags += [fields[name] for name in ("diverged", "converged", "expected_nmse")]
+        _warn(diagnosis.outcome_doubts(self._tried(front, M, S * K), *map(torch.flatten, flags)))
         return Estimate(**{k: to_kind(v.view(batch + v.shape[1:]), Y) for k, v in fields.items()})
 
     def __call__(

@@ -154,7 +154,7 @@ class Problem:
 
     def residual(self, g: Tensor, h: Tensor) -> Tensor:
         """(B,) the mean power of what g and h leave unexplained."""
-        return energy(self.Y - reflect(g, h, self.pilots.Phi), 3) / self.Y[0].numel()
+        return energy(self.Y - reflect(g, h, self.pilots.Phi), self.Y.ndim - 1) / self.Y[0].numel()
 
     def mirror(self) -> "Problem":
         return replace(self, Y=self.Y.mT.contiguous(), mirrored=not self.mirrored)

@@ -35,6 +35,10 @@ def as_columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
     return torch.stack(list(columns), dim=1)
 
 
+def any_trial(flags: Scalar) -> bool:
+    return bool(flags.any() if isinstance(flags, Tensor) else flags)
+
+
 def at_least(x: Scalar, low: Scalar) -> Scalar:
     if isinstance(x, Tensor):
         return x.clamp_min(low)

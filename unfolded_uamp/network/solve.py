@@ -53,9 +53,9 @@ def _preconditioner(pilots: Pilots, h: Tensor, ridge: Tensor) -> Callable[[Tenso
 
 
 def solve_matrix_free(
-    pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor, g: Tensor
+    pilots: Pilots, h: Tensor, ridge: Tensor, rhs: Tensor, g: Tensor, steps: int = 2
 ) -> tuple[Tensor, Tensor]:
-    """Two preconditioned conjugate-gradient steps from g, at a cost linear in N.
+    """Preconditioned conjugate-gradient steps from g, at a cost linear in N.
 
     Returns the new g and, with A the system's matrix, 2 Re gᴴ rhs - gᴴ A g of shape (B,).
     """
@@ -73,15 +73,15 @@ def solve_matrix_free(
     gain = real_inner(g, rhs + residual, 2)
     direction = precondition(residual)
     size = inner(residual, direction)
-    for last in (False, True):
+    for step in range(1, steps + 1):
         reflected = reflect(direction, h, Phi)
         curvature = energy(reflected).sum(1, keepdim=True) + inner(direction, ridge * direction)
         length = inner(residual, direction) / (curvature + TINY)
         g = g + length * direction
         gain = gain + (length.square() * curvature).sum((1, 2))
-        if not last:
+        if step < steps:
             residual = residual - length * times_matrix(direction, reflected)
             preconditioned = precondition(residual)
-            turn = inner(residual, preconditioned) / (size.abs() + TINY)
-            direction = preconditioned + turn * direction
+            older, size = size, inner(residual, preconditioned)
+            direction = preconditioned + size / (older.abs() + TINY) * direction
     return g, gain

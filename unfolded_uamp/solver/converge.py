@@ -1,5 +1,6 @@
 """Run an iterative estimator until each trial has converged."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.expected import held_out_nmse
+from unfolded_uamp.solver.expected import Pace, expected_nmse
 from unfolded_uamp.solver.outcome import Outcome, gather_trials, select_trials
 from unfolded_uamp.solver.stopping import History, StoppingRule, has_diverged
 
@@ -24,20 +25,22 @@ def _last_finite(state: Any, older: Any, overflowed: Tensor) -> Any:
 
 
 def _finish(
-    method: Iterative[Any],
+    stops: StoppingRule,
     state: Any,
     problem: Problem,
     history: History,
     count: int,
     converged: Tensor,
 ) -> Outcome:
+    method = stops.method
     state = method.conclude(state, problem)
-    noise_variance, residual = method.assess(state, problem)
+    noise, residual = method.assess(state, problem)
     diverged = has_diverged(history, residual)
+    pace = Pace(count, method.acceleration, history.change, stops.tolerance is None)
+    expected = expected_nmse(problem, state, noise, residual, pace).masked_fill(diverged, 1)
     counts = torch.full_like(diverged, count, dtype=torch.long)
-    expected = held_out_nmse(problem, noise_variance, residual).masked_fill(diverged, 1)
     flags = converged & ~diverged, diverged
-    return Outcome(state.g, state.h, noise_variance, residual, counts, *flags, expected)
+    return Outcome(state.g, state.h, noise, residual, counts, *flags, expected)
 
 
 def converge(
@@ -51,24 +54,29 @@ def converge(
 
     A trial that turns non-finite keeps its last finite state and counts as diverged.
     """
-    limit, stops = iterations or method.max_iterations, StoppingRule(method, problem, tolerance)
-    state = method.start(problem, initial_h)
+    limit = iterations or method.max_iterations
+    stops = StoppingRule(method, problem, tolerance, limit)
+    state, history = method.start(problem, initial_h), stops.start(problem)
     trials = torch.arange(len(problem.Y), device=problem.Y.device)
-    history = History(torch.zeros_like(problem.scale), torch.zeros_like(problem.scale))
     finished = []
 
     for count in range(1, limit + 1):
         older, state = state, method.step(state, problem, count - 1)
-        converged, history = stops(state, older, problem, history, count)
-        done = converged | history.overflowed if count < limit else torch.ones_like(converged)
+        settled, history = stops(state, older, problem, history, count)
+        level = history.change + history.peak_noise
+        if settled is False and count < limit and isinstance(level, float) and math.isfinite(level):
+            continue  # a single capture goes on without a tensor operation
+        converged = torch.as_tensor(settled, device=trials.device).view(-1).expand(len(trials))
+        overflowed = history.overflowed(problem.scale)
+        done = converged | overflowed if count < limit else torch.ones_like(converged)
         if not done.any():
             continue
-        state = _last_finite(state, older, history.overflowed)
+        state = _last_finite(state, older, overflowed)
         if done.all():
-            finished.append((trials, _finish(method, state, problem, history, count, converged)))
+            finished.append((trials, _finish(stops, state, problem, history, count, converged)))
             break
         part = select_trials(state, done), problem.select(done), select_trials(history, done)
-        finished.append((trials[done], _finish(method, *part, count, converged[done])))
+        finished.append((trials[done], _finish(stops, *part, count, converged[done])))
         state, history = select_trials(state, ~done), select_trials(history, ~done)
         trials, problem = trials[~done], problem.select(~done)
     return gather_trials(finished)

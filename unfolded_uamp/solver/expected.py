@@ -1,13 +1,135 @@
-"""The error to expect of an estimate, from the capture alone."""
+"""The error to expect of an estimate, from the capture alone.
 
+It is a posterior variance, raised by a small fitted head. The variance is right where a run
+settles quickly on a well-posed problem. It is too low where the run crept, where the channels
+point one way, or where few observations are left to measure the noise.
+"""
+
+import functools
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
 from torch import Tensor
 
+from unfolded_uamp.network.beamspace.layer import BeamspaceState
+from unfolded_uamp.network.block.sweeps import SweepState
+from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.scalars import Scalar, as_columns, at_least, per_trial
+from unfolded_uamp.solver.linearised import crowding_of, linearise
+from unfolded_uamp.system.tensors import TINY, energy
+
+HEADS = Path(__file__).parent.parent / "weights" / "error_heads.json"
+"""`python -m benchmarks.error_heads` writes it."""
+LEAST_FACTOR = 0.8
+"""A head can lower a variance by this factor at most."""
 
 
-def held_out_nmse(problem: Problem, noise: Tensor, residual: Tensor) -> Tensor:
-    """(B,) the error on an unseen configuration, less the noise, over the signal."""
-    fitted = (1 - residual / noise).clamp(0, 0.999)
-    if problem.surface is None and problem.load >= 1:
-        return noise * 0 + 1
-    return (noise * fitted / (1 - fitted) / (1 - noise).clamp_min(1e-3)).clamp_max(1)
+class Pace(NamedTuple):
+    """How a run ended."""
+
+    iterations: int
+    acceleration: float
+    change: Scalar  # the mean power of the last change of the cascaded channel
+    own_stop: (
+        bool  # whether `iterations` is the stopping rule's choice, and so says how hard it was
+    )
+
+
+class Head(NamedTuple):
+    """One hidden layer on the logarithms of positive features, held to the range of its fit."""
+
+    low: Tensor
+    high: Tensor
+    hidden: Tensor
+    bias: Tensor
+    output: Tensor
+    offset: Tensor
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(B, features) to the factor (B,) on the variance."""
+        inputs = features.log().clamp(self.low, self.high)
+        hidden = torch.addmm(self.bias, inputs, self.hidden).tanh()
+        return LEAST_FACTOR + torch.addmv(self.offset, hidden, self.output).exp()
+
+
+@functools.cache
+def _head(name: str, dtype: torch.dtype, device: torch.device) -> Head:
+    stored = json.loads(HEADS.read_text())[name]
+    return Head(*(torch.tensor(stored[k], dtype=dtype, device=device) for k in Head._fields))
+
+
+def calibrated(name: str, features: Tensor) -> Tensor:
+    """(B,) the first feature, which is the variance over the channel's power, as raised."""
+    return features[:, 0] * _head(name, features.dtype, features.device)(features)
+
+
+def _plain_features(
+    problem: Problem, state: Any, noise: Scalar, residual: Scalar, pace: Pace
+) -> list[Scalar]:
+    N, M, K, L = problem.sizes
+    fit = linearise(problem, state.g, state.h, noise, residual)
+    crowding = crowding_of(problem.pilots) * L / N
+    return [
+        fit.error / fit.power,
+        fit.error / (noise * problem.load + TINY),
+        fit.coupling,
+        at_least(1 - fit.fitted, 0.01),
+        fit.power,
+        noise,
+        0.05 + at_least(fit.g_colour, fit.h_colour),
+        0.05 + fit.g_colour * fit.h_colour,
+        pace.change / (fit.error + TINY) if pace.own_stop else 1,
+        1 if pace.own_stop else pace.change / (fit.error + TINY),
+        pace.iterations if pace.own_stop else 1,
+        pace.acceleration,
+        math.exp(isinstance(state, SweepState)),
+        problem.load,
+        min(L * M * K * (1 - problem.load), 300),
+        N / L,
+        0.1 + crowding,
+    ]
+
+
+def _beamspace_features(problem: Problem, state: BeamspaceState, noise: Tensor) -> list[Scalar]:
+    N, M, K, L = problem.sizes
+    g_size, h_size = energy(state.g), energy(state.h)
+    g_variance = state.g_covariance.diagonal(dim1=1, dim2=2).real.clamp_min(0)
+    error = g_variance * (h_size + state.h_variance) + state.h_variance * g_size
+    error, power = (part.sum(1) / (N * M * K) for part in (error, g_size * h_size))
+    spare, signal = 1 - state.fitted[:, 0], (1 - noise).clamp_min(LEAST_SIGNAL)
+    nmse = error / (power + error + TINY)
+    held_out = noise * (1 - spare) / spare / signal  # exact for random patterns
+    return [
+        nmse / spare,
+        held_out / (nmse + TINY),
+        spare,
+        noise,
+        (power + error) / signal,
+        (spare * (L * M * K)).clamp_max(300),
+        problem.load,
+        N / L,
+        min(M, K),
+        N,
+        0.1 + crowding_of(problem.pilots) * L / N,
+    ]
+
+
+def expected_nmse(
+    problem: Problem, state: Any, noise: Tensor, residual: Tensor, pace: Pace
+) -> Tensor:
+    """(B,) at most 1, for the state that a run ended in."""
+    pilots = problem.pilots  # a repeated configuration measures noise, but fixes no unknown
+    load = problem.load * (pilots.L / pilots.rank if pilots.rank < pilots.N else 1)
+    if isinstance(state, BeamspaceState):
+        name, features = "beamspace", _beamspace_features(problem, state, noise)
+    elif load >= 1:  # anything can be fitted, so nothing can be checked
+        return torch.full_like(problem.scale, 1 - 0.5 / load)
+    else:
+        figures = per_trial(noise), per_trial(residual)
+        name, features = "plain", _plain_features(problem, state, *figures, pace)
+    columns = as_columns(features, problem.scale).to(problem.scale.dtype)
+    return calibrated(name, columns).nan_to_num(1).clamp_max(1)

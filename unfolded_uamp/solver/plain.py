@@ -1,8 +1,4 @@
-"""A second run for captures that a trained block network answered with zero.
-
-Training sees only the first layers. Where a channel emerges late, as with very few configurations,
-zero is their best answer, and the later layers cannot leave it. The analytic algorithm can.
-"""
+"""One narrowband problem under one solver, with a second opinion where the block layer is weak."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,40 +7,51 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.block import BlockNetwork
+from unfolded_uamp.network.block.sweeps import Sweeps
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.scalars import as_columns
 from unfolded_uamp.solver.converge import converge
-from unfolded_uamp.solver.networks import on_device, shared_network
+from unfolded_uamp.solver.linearised import COLOURED, colour
+from unfolded_uamp.solver.one_user import solve_one_user
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
-from unfolded_uamp.solver.stopping import CLEAR_SIGNAL_NOISE, is_zero
+from unfolded_uamp.system.tensors import unit_rows
+
+PRIOR_MATTERS = 0.002
+"""Below this expected NMSE, every prior gives the same estimate."""
+USELESS = 0.5
+STRONG_NOISE = 0.3
+"""Above it the sweeps fit noise, so they must cut its estimate by this share to be believed."""
 
 
-def _run(
-    solver: Iterative[Any],
-    problem: Problem,
-    iterations: int | None,
-    tolerance: float | None,
-    initial_h: Tensor | None = None,
+def _doubtful(first: Outcome, problem: Problem) -> Tensor:
+    """(B,) whether the layers may have shrunk the channel, or some of its elements, too far."""
+    matters = (first.expected_nmse > PRIOR_MATTERS) & (problem.scale > 0)
+    if not matters.any():
+        return matters
+    colours = [colour(unit_rows(side) * side.shape[2] ** -0.5) for side in (first.g, first.h)]
+    coloured = as_columns(colours, problem.scale).amax(1) > COLOURED
+    # A useless estimate that leaves only weak noise has too few observations, whatever the prior.
+    useless, noisy = first.expected_nmse > USELESS, first.noise_variance > STRONG_NOISE
+    return matters & (torch.where(noisy, useless, coloured & ~useless) | ~first.converged)
+
+
+def _with_second_opinion(
+    first: Outcome, problem: Problem, iterations: int | None, tolerance: float | None
 ) -> Outcome:
-    """`converge`, with the second run kept where it finds a clear signal. Both share the limit."""
-    outcome = converge(solver, problem, iterations, tolerance, initial_h)
-    if tolerance == 0 or not (
-        isinstance(solver, BlockNetwork) and solver.architecture["learnable"]
-    ):
-        return outcome
-    limit = iterations or solver.max_iterations
-    lost = is_zero(outcome, problem) & (outcome.iterations < limit)
-    if not lost.any():
-        return outcome
-
-    spent = outcome.iterations[lost]
-    analytic = on_device(shared_network("block", False), problem.Y.device)
-    start = None if initial_h is None else initial_h[lost]
-    second = converge(analytic, problem.select(lost), limit - int(spent.max()), tolerance, start)
-    second = second._replace(iterations=second.iterations + spent)
-    found = (second.noise_variance < CLEAR_SIGNAL_NOISE) & ~second.diverged
-    rescued = torch.zeros_like(lost).index_put((lost,), found)
-    return replace_trials(outcome, rescued, select_trials(second, found))
+    """Sweep on from where the network ended. The two runs share a limit that the user set."""
+    doubtful = _doubtful(first, problem)
+    if iterations is not None:
+        doubtful &= first.iterations < iterations
+    if not doubtful.any():
+        return first
+    old = select_trials(first, doubtful)
+    left = iterations and iterations - int(old.iterations.max())
+    new = converge(Sweeps(), problem.select(doubtful), left, tolerance, old.h)
+    margin = torch.where(old.noise_variance < STRONG_NOISE, 1, 1 - STRONG_NOISE)
+    better = (new.noise_variance < margin * old.noise_variance) & ~new.diverged
+    new = select_trials(new._replace(iterations=new.iterations + old.iterations), better)
+    return replace_trials(first, doubtful.index_put((doubtful,), better), new)
 
 
 def solve_plain(
@@ -54,9 +61,20 @@ def solve_plain(
     tolerance: float | None,
     initial_h: Tensor | None = None,
 ) -> Outcome:
-    """Solve in the orientation that the solver prefers, and answer in the problem's own."""
-    if isinstance(solver, BlockNetwork):
-        problem = problem if problem.surface is None else replace(problem, surface=None)
-    oriented = solver.orient(problem) if initial_h is None else problem
-    outcome = _run(solver, oriented, iterations, tolerance, initial_h)
-    return outcome._replace(g=outcome.h, h=outcome.g) if oriented.mirrored else outcome
+    """Solve in the orientation that the solver prefers, and answer in the problem's own.
+
+    With `tolerance=0`, and for every solver but a block network, that is `converge` alone.
+    """
+    is_own = isinstance(solver, BlockNetwork) and tolerance != 0
+    if isinstance(solver, BlockNetwork) and problem.surface is not None:
+        problem = replace(problem, surface=None)
+    is_linear = is_own and min(problem.sizes[1:3]) == 1
+    oriented = solver.orient(problem) if initial_h is None or is_linear else problem
+    if is_linear:
+        outcome = solve_one_user(oriented)
+    else:
+        outcome = converge(solver, oriented, iterations, tolerance, initial_h)
+        if is_own and problem.load < 1:
+            outcome = _with_second_opinion(outcome, oriented, iterations, tolerance)
+    mirrored = oriented.mirrored != problem.mirrored
+    return outcome._replace(g=outcome.h, h=outcome.g) if mirrored else outcome

@@ -28,6 +28,7 @@ class BeamspaceState(NamedTuple):
     noise_variance: Tensor  # (B, 1)
     basis: Tensor  # (B, M, M) antenna directions, strongest first
     g_covariance: Tensor  # (B, N, N) summed over the antennas
+    h_variance: Tensor  # (B, N) summed over the users
     g_memory: Tensor  # (B, J, ...)
     h_memory: Tensor  # (B, K, ...)
     weak_power: Tensor  # (B, 1) the white prior of the other M - J directions
@@ -106,6 +107,7 @@ class BeamspaceLayer(nn.Module):
             noise_variance=(residual / (1 - fitted)).clamp(LEAST_NOISE, 1),
             basis=state.basis,
             g_covariance=g_covariance,
+            h_variance=h.covariance.diagonal(dim1=1, dim2=2).real.clamp_min(0),
             g_memory=torch.lerp(state.g_memory, g_memory, rate),
             h_memory=torch.lerp(state.h_memory, h_memory, rate),
             weak_power=torch.lerp(state.weak_power, weak_power, rate).clamp(1e-3 * LEAST_NOISE, 10),

@@ -84,6 +84,7 @@ class BeamspaceNetwork(Unfolded[BeamspaceState]):
             noise_variance=noise,
             basis=basis,
             g_covariance=g.new_zeros(len(g), N, N),
+            h_variance=one.expand(-1, N) * K,
             g_memory=self.prior.start(power[:, :J], problem.surface),
             h_memory=self.prior.start(one.expand(-1, K), problem.surface),
             weak_power=power[:, min(J, M - 1) :].mean(1, keepdim=True),

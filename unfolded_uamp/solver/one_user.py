@@ -1,0 +1,145 @@
+"""One user, or one antenna: the model is linear, Y = Φ S + W, and is solved by empirical Bayes.
+
+S is (N, M). A few strong antenna directions have a power each, and the weak ones share one, ρ σ².
+With L ≤ N nothing is left over to measure the noise by. So ρ gets a posterior, from three things
+that signal does and noise does not: follow Φ's singular values, vary from element to element, and
+vary together with the strong directions. The expected error averages over that posterior.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.network.noise import LEAST_SIGNAL
+from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.outcome import Outcome
+from unfolded_uamp.system.tensors import TINY, abs2, energy
+
+RATIOS_DB = range(-26, 131, 2)
+"""The grid of ρ. Its first point stands for zero: G has a low rank, and the rest is noise."""
+USUAL_DB, TAIL_DB = (-10, 40), 3.0
+"""ρ is uniform in dB over this range a priori. Outside, its density falls by e every TAIL_DB."""
+FADING = {-0.45: 0.1, 0.0: 0.02, 0.35: 0.28, 1.0: 0.6}
+"""The relative variance of |h_n|², and its prior: line of sight, Rician and Rayleigh are the last
+three. The first is for one antenna with two lines of sight, which varies less than noise does."""
+GAMBLE = 0.1
+"""The most mean NMSE that is given up for the chance that the SNR is high."""
+CLEAR_GAP = 2.0
+FEWEST_WEAK, LOW_RANK_ODDS = 3, 2.0
+"""A floor of so many directions below strong ones is noise, not scattering, at these prior odds."""
+
+
+class Split(NamedTuple):
+    """UᴴY (B, P, M) as `strong @ directions + weak`."""
+
+    strong: Tensor  # (B, P, J), zero past the rank
+    directions: Tensor  # (B, J, M)
+    weak: Tensor  # (B, P, M)
+    rank: Tensor  # (B, 1)
+    spare: Tensor  # (B, P) the share of each row that finding the directions left to `weak`
+
+
+def _split(R: Tensor, psi: Tensor) -> Split:
+    """A direction is strong if it is well above the Marchenko-Pastur edge of those below it."""
+    P, M = R.shape[1:]
+    # On/off patterns have one direction, their mean, that would outweigh all others.
+    weight = (psi.mean() / (psi + TINY)).clamp_max(1).sqrt().unsqueeze(-1)
+    U, values, Vh = torch.linalg.svd(weight * R, full_matrices=False)
+    values, J = values.square(), min(P, M) // 2
+    count = torch.arange(1, J + 1, device=R.device)
+    below = values.flip(1).cumsum(1).flip(1)[:, 1 : J + 1] / ((P - count) * (M - count))
+    excess = values[:, :J] / (below * ((P - count).sqrt() + (M - count).sqrt()).square() + TINY)
+    rank = (excess > CLEAR_GAP).flip(1).cumsum(1).gt(0).sum(1, keepdim=True)
+    directions = Vh[:, :J] * (count <= rank).unsqueeze(-1)
+    strong = R @ directions.mH
+    spare = 1 - energy(U[..., :J] * (count <= rank).unsqueeze(1))
+    return Split(strong, directions, R - strong @ directions, rank, spare.clamp_min(0))
+
+
+def _fading_evidence(weak: Tensor, columns: Tensor, ratios: Tensor, psi: Tensor) -> Tensor:
+    """(B, grid) the log-likelihood of the variance of the elements' relative energies (B, N)."""
+    N, gain = weak.shape[1], psi.square().sum() / psi.sum()
+    own = ratios * psi.sum() / N / (1 + ratios * gain)  # an element's share of its matched output
+    fading, prior = torch.tensor(list(FADING.items())).to(psi).T.view(2, -1, 1, 1)
+    possible = (fading >= 0) | (columns == 1)
+    variance = (1 + possible * fading * own.square() * (columns + 1)) / columns  # (4, B, grid)
+    doubt = (2 + 6 * variance) / max(N - 1, 1) * N / len(psi)  # of its logarithm
+    miss = (weak.square().mean(1, keepdim=True) + TINY).log() - variance.log() + doubt / 2
+    # Student's tails: a capture may fade more than any of the three.
+    density = -doubt.log() / 2 - 8 * (miss.square() / (15 * doubt)).log1p()
+    return ((possible * prior).log() + density).logsumexp(0)
+
+
+def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> tuple[Tensor, ...]:
+    """The probability of each ρ and its σ², both (B, grid), given the weak energies (B, P)."""
+    _, M, _, L = problem.sizes
+    _, Psi, psi = problem.pilots.transform
+    P, psi, columns = len(psi), psi.double(), (M - split.rank).double()
+    spread, free = 1 + ratios[:, None] * psi, columns * (P - split.rank)
+    count = free + (L - P) * M
+    noises = (rows @ spread.reciprocal().T + problem.outside.unsqueeze(1)) / count
+    fit = -count * noises.log() - columns * (split.spare.double() @ spread.log().T)
+    # Noise fills every antenna direction, so the weakest one bounds it.
+    weakest = torch.linalg.svdvals(problem.R[..., 0])[:, -1:].double().square()
+    beyond = (noises * (P**0.5 - M**0.5) ** 2 / (weakest + problem.rounding**2)).clamp_min(1).log()
+    fit -= abs(P - M) * beyond.square()
+
+    matched = (energy(Psi.mH @ part).double() for part in (split.strong, split.weak))
+    levels = (part / (problem.pilots.exposure + TINY) for part in matched)
+    strong, weak = (level / (level.mean(1, keepdim=True) + TINY) - 1 for level in levels)
+    fit += _fading_evidence(weak, columns, ratios, psi)
+    # Scattering in G passes through h_n as the strong directions do. They vary with G too, so the
+    # slope is taken to be a half.
+    scattering = columns * (strong * weak / 2 - strong.square() / 8).sum(1, keepdim=True)
+
+    level = 10 * ratios.log10().clamp_min(-10)
+    prior = (-(level - level.clamp(*USUAL_DB)).abs() / TAIL_DB).log_softmax(0).repeat(len(fit), 1)
+    odds = math.log(LOW_RANK_ODDS) - scattering.clamp_min(-5)
+    prior[:, :1] = torch.where((split.rank > 0) & (columns >= FEWEST_WEAK), odds, prior[:, :1])
+    return (fit + prior).softmax(1), noises
+
+
+def solve_one_user(problem: Problem) -> Outcome:
+    """For K = 1. G carries the whole cascaded channel, and H is all ones."""
+    N, M, _, L = problem.sizes
+    _, Psi, psi = problem.pilots.transform
+    real, split = psi.dtype, _split(problem.R[..., 0], psi)
+    psi, rank, unseen = psi.double(), split.rank, N - len(psi)
+    ratios = 10 ** (torch.tensor(RATIOS_DB).to(psi) / 10)
+    ratios[0] = 0
+    spread = 1 + ratios[:, None] * psi  # (grid, P)
+    gains, rows = ratios[:, None] / spread, energy(split.weak).double() + problem.rounding**2
+    posterior, noises = _posterior(problem, split, rows, ratios)
+
+    # Each strong direction's own ρ, by maximum likelihood.
+    noise = (posterior * noises.log()).sum(1, keepdim=True).exp()
+    power = abs2(split.strong).mT / noise.unsqueeze(-1)  # (B, J, P)
+    own = (power @ spread.reciprocal().T + spread.log().sum(1)).argmin(-1)
+    strong_size = noise * ratios[own].sum(1, keepdim=True)
+
+    # The error if one ρ is true (axis 1) and another is used (axis 2): the posterior variance, the
+    # error of the strong directions themselves, and the distance between the two means.
+    variance = (M - rank) * (gains.sum(1) + unseen * ratios + rank * N / L)
+    variance = noises * (variance + gains[own].sum((1, 2)).unsqueeze(1)) + unseen * strong_size
+    means = gains * (psi * rows).sqrt().unsqueeze(1)
+    distance = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist").square()
+    errors = variance.unsqueeze(2) + distance + TINY
+    sizes = N * ((M - rank) * noises * ratios + strong_size).clamp_min(LEAST_SIGNAL * M)
+    # The least error in dB, which is least squares where the capture cannot tell, unless that
+    # risks much more than the safest choice does.
+    risk = ((posterior / sizes).unsqueeze(2) * errors).sum(1)
+    in_db = (posterior.unsqueeze(2) * errors.log()).sum(1)
+    used = in_db.masked_fill(risk > risk.amin(1, keepdim=True) + GAMBLE, math.inf).argmin(1)
+    trials = torch.arange(len(used), device=used.device)
+    expected = (posterior * (errors[trials, :, used] / sizes).clamp_max(1)).sum(1)
+
+    noise = noises[trials, used]
+    own = (abs2(split.strong).mT / noise.view(-1, 1, 1)) @ spread.reciprocal().T
+    own = (own + spread.log().sum(1)).argmin(-1)
+    strong = (split.strong * gains[own].mT.to(real)) @ split.directions
+    g = Psi.mH @ (strong + split.weak * gains[used].unsqueeze(-1).to(real))
+    h, yes = g.new_ones(len(g), N, 1), torch.ones_like(used, dtype=torch.bool)
+    figures = noise.to(real), problem.residual(g, h)
+    return Outcome(g, h, *figures, yes.long(), yes, ~yes, expected.to(real))
