@@ -16,8 +16,8 @@ SAME_PATTERN = 1 - 1e-5
 LISTED = 6
 POOR_NMSE = 10**-0.75
 """An expected NMSE above -7.5 dB is warned of. Below it, a true one above -3 dB is rare."""
-SETTLED_ENOUGH = 10**-1.3
-"""The expected NMSE counts what a run has left undone, so below -13 dB that needs no warning."""
+SETTLED_ENOUGH = 0.1
+"""The expected NMSE counts what a run has left undone, so below -10 dB that needs no warning."""
 CAUSES = {
     Cause.CONJUGATED: "fits the complex conjugate of Phi far better than Phi, so its estimate is "
     "useless. Check the sign of the phases, and that Phi was not transposed with a conjugate.",

@@ -21,14 +21,16 @@ RATIOS_DB = range(-26, 131, 2)
 """The grid of ρ. Its first point stands for zero: G has a low rank, and the rest is noise."""
 USUAL_DB, TAIL_DB = (-10, 40), 3.0
 """ρ is uniform in dB over this range a priori. Outside, its density falls by e every TAIL_DB."""
-FADING = {-0.45: 0.1, 0.0: 0.02, 0.35: 0.28, 1.0: 0.6}
-"""The relative variance of |h_n|², and its prior: line of sight, Rician and Rayleigh are the last
-three. The first is for one antenna with two lines of sight, which varies less than noise does."""
+FADING = ((-0.45, 0, 0.15), (0, 0.02, 0.6), (0.35, 0.28, 0.1), (1, 0.7, 0.15))
+"""How much more than noise a signal varies over the elements, with its prior for several weak
+directions and for one. With several, that is the variance of |h_n|²: for a line of sight, a Rician
+and a Rayleigh link. A single direction can also vary less than noise."""
 GAMBLE = 0.1
 """The most mean NMSE that is given up for the chance that the SNR is high."""
-CLEAR_GAP = 2.0
-FEWEST_WEAK, LOW_RANK_ODDS = 3, 2.0
-"""A floor of so many directions below strong ones is noise, not scattering, at these prior odds."""
+CLEAR_GAP, FLOOR_GAP = 2.0, 3.0
+"""How far above the rest a direction is strong, and from where the rest may be only noise."""
+LOW_RANK_ODDS = 0.3
+"""The prior odds that it is. They are low, since dropping scattering costs more than keeping noise."""
 
 
 class Split(NamedTuple):
@@ -38,7 +40,8 @@ class Split(NamedTuple):
     directions: Tensor  # (B, J, M)
     weak: Tensor  # (B, P, M)
     rank: Tensor  # (B, 1)
-    spare: Tensor  # (B, P) the share of each row that finding the directions left to `weak`
+    patterns: Tensor  # (B, P, J) orthonormal; `weak` has lost its part along them
+    flat: Tensor  # (B, 1) whether the rank is low, and the weak directions far below
 
 
 def _split(R: Tensor, psi: Tensor) -> Split:
@@ -54,22 +57,23 @@ def _split(R: Tensor, psi: Tensor) -> Split:
     rank = (excess > CLEAR_GAP).flip(1).cumsum(1).gt(0).sum(1, keepdim=True)
     directions = Vh[:, :J] * (count <= rank).unsqueeze(-1)
     strong = R @ directions.mH
-    spare = 1 - energy(U[..., :J] * (count <= rank).unsqueeze(1))
-    return Split(strong, directions, R - strong @ directions, rank, spare.clamp_min(0))
+    patterns = U[..., :J] * (count <= rank).unsqueeze(1)
+    flat = ((count == rank) & (excess > FLOOR_GAP)).any(1, keepdim=True) & (M >= 4 * rank)
+    return Split(strong, directions, R - strong @ directions, rank, patterns, flat)
 
 
 def _fading_evidence(weak: Tensor, columns: Tensor, ratios: Tensor, psi: Tensor) -> Tensor:
     """(B, grid) the log-likelihood of the variance of the elements' relative energies (B, N)."""
     N, gain = weak.shape[1], psi.square().sum() / psi.sum()
     own = ratios * psi.sum() / N / (1 + ratios * gain)  # an element's share of its matched output
-    fading, prior = torch.tensor(list(FADING.items())).to(psi).T.view(2, -1, 1, 1)
-    possible = (fading >= 0) | (columns == 1)
-    variance = (1 + possible * fading * own.square() * (columns + 1)) / columns  # (4, B, grid)
+    fading, several, single = torch.tensor(FADING).to(psi).T.view(3, -1, 1, 1)
+    prior = torch.where(columns == 1, single, several)
+    variance = (1 + (prior > 0) * fading * own.square() * (columns + 1)) / columns  # (4, B, grid)
     doubt = (2 + 6 * variance) / max(N - 1, 1) * N / len(psi)  # of its logarithm
     miss = (weak.square().mean(1, keepdim=True) + TINY).log() - variance.log() + doubt / 2
     # Student's tails: a capture may fade more than any of the three.
     density = -doubt.log() / 2 - 8 * (miss.square() / (15 * doubt)).log1p()
-    return ((possible * prior).log() + density).logsumexp(0)
+    return (prior.log() + density).logsumexp(0)
 
 
 def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> tuple[Tensor, ...]:
@@ -80,14 +84,15 @@ def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> 
     spread, free = 1 + ratios[:, None] * psi, columns * (P - split.rank)
     count = free + (L - P) * M
     noises = (rows @ spread.reciprocal().T + problem.outside.unsqueeze(1)) / count
-    fit = -count * noises.log() - columns * (split.spare.double() @ spread.log().T)
+    fit = -count * noises.log() - columns * ((1 - energy(split.patterns).double()) @ spread.log().T)
     # Noise fills every antenna direction, so the weakest one bounds it.
     weakest = torch.linalg.svdvals(problem.R[..., 0])[:, -1:].double().square()
     beyond = (noises * (P**0.5 - M**0.5) ** 2 / (weakest + problem.rounding**2)).clamp_min(1).log()
     fit -= abs(P - M) * beyond.square()
 
-    matched = (energy(Psi.mH @ part).double() for part in (split.strong, split.weak))
-    levels = (part / (problem.pilots.exposure + TINY) for part in matched)
+    parts = split.strong, split.weak, split.patterns
+    strong, weak, lost = (energy(Psi.mH @ x).double() / (problem.pilots.exposure + TINY) for x in parts)
+    levels = strong, weak / (1 - lost).clamp_min(0.1)
     strong, weak = (level / (level.mean(1, keepdim=True) + TINY) - 1 for level in levels)
     fit += _fading_evidence(weak, columns, ratios, psi)
     # Scattering in G passes through h_n as the strong directions do. They vary with G too, so the
@@ -97,7 +102,7 @@ def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> 
     level = 10 * ratios.log10().clamp_min(-10)
     prior = (-(level - level.clamp(*USUAL_DB)).abs() / TAIL_DB).log_softmax(0).repeat(len(fit), 1)
     odds = math.log(LOW_RANK_ODDS) - scattering.clamp_min(-5)
-    prior[:, :1] = torch.where((split.rank > 0) & (columns >= FEWEST_WEAK), odds, prior[:, :1])
+    prior[:, :1] = torch.where(split.flat, odds, prior[:, :1])
     return (fit + prior).softmax(1), noises
 
 
@@ -127,11 +132,13 @@ def solve_one_user(problem: Problem) -> Outcome:
     distance = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist").square()
     errors = variance.unsqueeze(2) + distance + TINY
     sizes = N * ((M - rank) * noises * ratios + strong_size).clamp_min(LEAST_SIGNAL * M)
-    # The least error in dB, which is least squares where the capture cannot tell, unless that
-    # risks much more than the safest choice does.
+    # The least error in dB, which is least squares where the capture cannot tell. Where noise is
+    # likely to dominate, that must not risk much more than the safest choice does.
     risk = ((posterior / sizes).unsqueeze(2) * errors).sum(1)
     in_db = (posterior.unsqueeze(2) * errors.log()).sum(1)
-    used = in_db.masked_fill(risk > risk.amin(1, keepdim=True) + GAMBLE, math.inf).argmin(1)
+    noisy = (posterior * (ratios < 2)).sum(1, keepdim=True) > 0.5
+    rash = noisy & (risk > risk.amin(1, keepdim=True) + GAMBLE)
+    used = in_db.masked_fill(rash, math.inf).argmin(1)
     trials = torch.arange(len(used), device=used.device)
     expected = (posterior * (errors[trials, :, used] / sizes).clamp_max(1)).sum(1)
 

@@ -19,7 +19,7 @@ from unfolded_uamp.system.tensors import unit_rows
 
 PRIOR_MATTERS = 0.002
 """Below this expected NMSE, every prior gives the same estimate."""
-USELESS = 0.5
+USELESS, WEAK_NOISE = 0.5, 0.02
 STRONG_NOISE = 0.3
 """Above it the sweeps fit noise, so they must cut its estimate by this share to be believed."""
 
@@ -31,9 +31,10 @@ def _doubtful(first: Outcome, problem: Problem) -> Tensor:
         return matters
     colours = [colour(unit_rows(side) * side.shape[2] ** -0.5) for side in (first.g, first.h)]
     coloured = as_columns(colours, problem.scale).amax(1) > COLOURED
-    # A useless estimate that leaves only weak noise has too few observations, whatever the prior.
     useless, noisy = first.expected_nmse > USELESS, first.noise_variance > STRONG_NOISE
-    return matters & (torch.where(noisy, useless, coloured & ~useless) | ~first.converged)
+    # Where the channels point one way, only a high SNR can still separate the elements.
+    hopeless = useless & (first.noise_variance > WEAK_NOISE)
+    return matters & (torch.where(noisy, useless, coloured & ~hopeless) | ~first.converged)
 
 
 def _with_second_opinion(

@@ -82,13 +82,15 @@ def _drift(fit: Tensor, rest: Tensor, noise: Scalar) -> tuple[Any, Scalar]:
     return phase > chance, phase / per_trial(total)
 
 
-def _direct_link(problem: Problem, rest: Tensor, noise: Scalar) -> Any:
+def _direct_link(problem: Problem, rest: Tensor, noise: Scalar, expected: Scalar) -> Any:
     """Whether the residual has a part that is the same in every slot."""
     _, L, J = rest.shape
-    chance = 2 + 6 / J**0.5 + 10 / J
-    if problem.surface is not None:  # on/off patterns gather there what a prior leaves out
-        chance *= max(float(energy(problem.pilots.Phi.sum(0))) / L, 1)
-    return per_trial(energy(rest.sum(1))) > chance * L * J * noise
+    ratio = per_trial(energy(rest.sum(1))) / (L * J * noise) / (2 + 6 / J**0.5 + 10 / J)
+    if not any_trial(ratio > 1):
+        return False
+    # On/off patterns gather there whatever the estimate left out, as a prior may by design.
+    gain = max(float(energy(problem.pilots.Phi.sum(0))) / L - 1, 0)
+    return ratio > 1 + gain * (expected if problem.surface is None else 1)
 
 
 def _off_diagonal(matrix: Tensor) -> Tensor:
@@ -98,10 +100,11 @@ def _off_diagonal(matrix: Tensor) -> Tensor:
     return (matrix - (matrix * mask).sum((-2, -1), keepdim=True) / (n * n - n)) * mask
 
 
-def _readings(problem: Problem, Y: Tensor) -> Tensor:
+def _readings(problem: Problem, Y: Tensor) -> tuple[Tensor, Tensor]:
     """(B, 5) the cosine between Y's covariance across the slots and that which Φ predicts.
 
-    Φ is read as given, conjugated, one slot late, one slot early and transposed.
+    Φ is read as given, conjugated, one slot late, one slot early and transposed. The second
+    result (B,) is the cosine that a capture without noise would have under the right Φ.
     """
     Phi, n = problem.pilots.Phi, Y.shape[1]
     W, Y = Phi[:n] @ Phi[:n].mH, Y[:, 1:-1]
@@ -114,7 +117,9 @@ def _readings(problem: Problem, Y: Tensor) -> Tensor:
     seen = _off_diagonal(Y @ Y.mH).unsqueeze(1)
     # Orthogonal configurations predict nothing, in any reading.
     sizes = energy(seen, 2) * (energy(predicted, 2) + 1e-4 * n)
-    return real_inner(seen, predicted, 2) / (sizes + TINY).sqrt()
+    roots = (sizes + TINY).sqrt()
+    due = energy(Y, 2) / (n - 2) * energy(predicted[0], 2) / roots[:, 0]
+    return real_inner(seen, predicted, 2) / roots, due.clamp_max(1)
 
 
 def _structure(rest: Tensor) -> Tensor:
@@ -130,14 +135,14 @@ def _wrong_phases(problem: Problem, outcome: Outcome, sample: Sample, fitted: Te
     """(B,) the `Cause`, for captures of at least five slots."""
     Y, rest = sample.Y[:, :SLOTS], sample.Y - sample.fit
     B, n, _ = Y.shape
-    cosines = _readings(problem, Y)
+    cosines, due = _readings(problem, Y)
     best, reading = ((n - 2) * cosines[:, 1:]).max(1)
     named = (best > CLEAR) & (best > (n - 2) * cosines[:, 0] + LEAD)
     causes = reading.new_tensor([Cause.CONJUGATED, *[Cause.SLOT_OFF] * 2, Cause.TRANSPOSED])
 
     # What the fit took out of white noise leaves some structure too.
     across_slots = _structure(rest[:, :SLOTS]) > 1.5 + 8 / n + fitted**2 * Y.shape[2] / n
-    unexplained = across_slots & (cosines[:, 0] < 0.2)
+    unexplained = across_slots & ((n - 2) * due > CLEAR) & (cosines[:, 0] < due / 4)
     if problem.surface is None:  # this alone sees a wrong Φ whose configurations are orthogonal
         by_antenna = rest.reshape(B, -1, sample.antennas).mT
         chance = 2 + 8 / sample.antennas + 2 * by_antenna.shape[2] * fitted**2
@@ -171,8 +176,8 @@ def examine(problem: Problem, outcome: Outcome, direct_link: bool) -> tuple[Tens
     drifts = drifts & (added > expected / 2)
     found = [
         drifts * int(Cause.DRIFT),
-        0 if direct_link else _direct_link(problem, rest, noise) * int(Cause.DIRECT_LINK),
-        0 if problem.surface else _odd_end(rest) * int(Cause.SLOT_OFF),
+        0 if direct_link else _direct_link(problem, rest, noise, expected) * int(Cause.DIRECT_LINK),
+        0 if problem.surface or problem.load >= 1 else _odd_end(rest) * int(Cause.SLOT_OFF),
     ]
     suspect = (level > LEAST_MISFIT) | (expected > LEAST_MISFIT)
     if L > 4 and any_trial(suspect):
