@@ -24,7 +24,7 @@ from unfolded_uamp.system.metrics import cascaded_nmse
 from unfolded_uamp.system.simulation import System, generator
 
 SEED, HIDDEN, STEPS, DECAY = 12, 16, 1500, 2e-4
-SYSTEMS = {"plain": 6000, "beamspace": 800}
+SYSTEMS = {"plain": 6000, "beamspace": 2400}
 TOLERATED, CAUTION = 0.7, 3.0
 """An error this far (in nepers of power) above the figure costs CAUTION times as much again."""
 

@@ -30,7 +30,7 @@ GAMBLE = 0.1
 CLEAR_GAP, FLOOR_GAP = 2.0, 3.0
 """How far above the rest a direction is strong, and from where the rest may be only noise."""
 LOW_RANK_ODDS = 0.3
-"""The prior odds that it is. They are low, since dropping scattering costs more than keeping noise."""
+"""The prior odds that it is: low, since dropping scattering costs more than keeping noise."""
 
 
 class Split(NamedTuple):
@@ -58,7 +58,7 @@ def _split(R: Tensor, psi: Tensor) -> Split:
     directions = Vh[:, :J] * (count <= rank).unsqueeze(-1)
     strong = R @ directions.mH
     patterns = U[..., :J] * (count <= rank).unsqueeze(1)
-    flat = ((count == rank) & (excess > FLOOR_GAP)).any(1, keepdim=True) & (M >= 4 * rank)
+    flat = ((count == rank) & (excess > FLOOR_GAP)).any(1, keepdim=True) & (4 * rank <= M)
     return Split(strong, directions, R - strong @ directions, rank, patterns, flat)
 
 
@@ -91,7 +91,9 @@ def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> 
     fit -= abs(P - M) * beyond.square()
 
     parts = split.strong, split.weak, split.patterns
-    strong, weak, lost = (energy(Psi.mH @ x).double() / (problem.pilots.exposure + TINY) for x in parts)
+    strong, weak, lost = (
+        energy(Psi.mH @ x).double() / (problem.pilots.exposure + TINY) for x in parts
+    )
     levels = strong, weak / (1 - lost).clamp_min(0.1)
     strong, weak = (level / (level.mean(1, keepdim=True) + TINY) - 1 for level in levels)
     fit += _fading_evidence(weak, columns, ratios, psi)
