@@ -19,6 +19,8 @@ POOR_NMSE = 10**-0.75
 SETTLED_ENOUGH = 0.1
 """The expected NMSE counts what a run has left undone, so below -10 dB that needs no warning."""
 CAUSES = {
+    Cause.STALE_G: "does not fit the known G, which is stale (or the capture holds no signal); "
+    "estimate G again, with shared_G=True or more configurations.",
     Cause.CONJUGATED: "fits the complex conjugate of Phi far better than Phi, so its estimate is "
     "useless. Check the sign of the phases, and that Phi was not transposed with a conjugate.",
     Cause.TRANSPOSED: "fits the transpose of Phi far better than Phi, so its estimate is useless. "
@@ -98,24 +100,28 @@ def _same_patterns(pilots: Pilots) -> Tensor:
     return torch.cat([order[1:][same], order[:-1][same]]).unique() if same.any() else order[:0]
 
 
-def pattern_doubts(pilots: Pilots, off: Tensor) -> list[str]:
-    doubts = []
-    if off.any():
-        doubts.append(
-            f"Element {listing(off.nonzero()[:, 0])} is never on, so its channel cannot be "
-            "identified and comes back as zero; switch it on in some configuration."
-        )
-    if len(same := _same_patterns(pilots)):
-        doubts.append(
-            f"Elements {listing(same)} have the same pattern as another, up to a factor, so only "
-            "their sum can be identified; give each element a pattern of its own."
-        )
-    return doubts
+def off_doubts(off: Tensor) -> list[str]:
+    if not off.any():
+        return []
+    return [
+        f"Element {listing(off.nonzero()[:, 0])} is never on, so its channel cannot be "
+        "identified and comes back as zero; switch it on in some configuration."
+    ]
+
+
+def twin_doubts(pilots: Pilots) -> list[str]:
+    if not len(same := _same_patterns(pilots)):
+        return []
+    return [
+        f"Elements {listing(same)} have the same pattern as another, up to a factor, so only "
+        "their sum can be identified; give each element a pattern of its own."
+    ]
 
 
 def _count_doubts(tried: Tried) -> list[str]:
     pilots, M, K = tried.pilots, tried.M, tried.K
-    needed, observed = unknowns(pilots.N, M, K), pilots.rank * M * K
+    needed = pilots.N * K if tried.known_G else unknowns(pilots.N, M, K)
+    observed = pilots.rank * M * K
     if observed == needed == pilots.L * M * K and not tried.surface:
         return [
             f"There are just as many observations as unknowns ({needed}), so the noise can hardly "
@@ -166,7 +172,7 @@ def outcome_doubts(
     unsettled = ~(converged | (expected < SETTLED_ENOUGH) | tried.own_limit)
     if not (poor | named | silent | diverged | unsettled).any():
         return []
-    doubts = _count_doubts(tried) if (poor & ~silent).any() and not tried.known_G else []
+    doubts = _count_doubts(tried) if (poor & ~silent).any() else []
     doubts += _about(silent, "is all zeros, so its channel comes back as zero.")
     for kind, text in CAUSES.items():
         doubts += _about((cause == kind) & ~diverged, text)

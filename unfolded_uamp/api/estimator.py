@@ -21,8 +21,9 @@ from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.known import KnownG
 from unfolded_uamp.solver.sequence import expected_per_capture, stack_users, unstack_users
 from unfolded_uamp.solver.solve import OWN_METHODS, Plan, solve
+from unfolded_uamp.solver.stale import check_fit
 from unfolded_uamp.solver.subcarriers import Progress, part_of
-from unfolded_uamp.solver.suspects import examine
+from unfolded_uamp.solver.suspects import Cause, examine
 from unfolded_uamp.system.limits import check_limit, check_phases
 from unfolded_uamp.system.validation import check_count, check_number
 
@@ -114,6 +115,10 @@ class Estimator:
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
         if known is not None:
             G, H = known.matching(G, H)
+            stale, missed = check_fit(known, problem, outcome)
+            # A wrong model of Φ also fits no G, and is then the better explanation.
+            cause = cause.masked_fill(stale & (cause <= Cause.UNEXPLAINED), Cause.STALE_G)
+            expected = expected + (1 - expected) * missed
         if unfactored is not None:
             unfactored = unfactored * (problem.scale / front.pilots.scale).view(
                 -1, *[1] * Y[0].ndim
@@ -172,8 +177,7 @@ class Estimator:
         with torch.inference_mode():
             front = self._front_end(dtype, device)
             K = T if front.despread is None else front.despread.shape[1]
-            if setup.known_G is None:
-                _warn(front.doubts)
+            _warn(front.doubts + (front.twin_doubts if setup.known_G is None else []))
 
         captures, count = Y.reshape(-1, *shape), math.prod(batch)
         fields: dict[str, Tensor] = {}

@@ -39,7 +39,9 @@ class FrontEnd:
         reduced, off, constant = reduce_phases(Phi, direct_link)
         self.pilots = Pilots(reduced)
         self.doubts = diagnosis.angle_doubts(Phi) + diagnosis.constant_doubts(constant)
-        self.doubts += diagnosis.pattern_doubts(self.pilots, off)
+        self.doubts += diagnosis.off_doubts(off)
+        self.twin_doubts = diagnosis.twin_doubts(self.pilots)
+        """A known G tells such elements apart."""
         self.despread: Tensor | None = None
         if X is not None:
             self._prepare_pilots(X)

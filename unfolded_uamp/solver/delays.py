@@ -2,55 +2,36 @@
 
 Every one of a capture's L M K samples sees the same few delays, so across the subcarriers the
 signal lies in a small subspace. It is learnt from their covariance, whatever the offsets are.
+What the subcarriers give is then refitted on the fewer delays of G and of H; see `taps`.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_uamp.network.iterative import Iterative
+from unfolded_uamp.network.noise import MOST_FITTED
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.outcome import Outcome
-from unfolded_uamp.solver.plain import solve_plain
+from unfolded_uamp.solver.sequence import solve_stacked
+from unfolded_uamp.solver.spectrum import spectrum
 from unfolded_uamp.solver.subcarriers import (
     Narrowband,
     Progress,
     one_by_one,
+    part_of,
     solve_subcarriers,
 )
+from unfolded_uamp.solver.taps import fit_taps
 from unfolded_uamp.system.tensors import TINY, energy
 
 NOISE_ERRORS = 3.0
 """Standard errors by which one subcarrier's noise estimate may fall short by chance."""
-
-
-class Spectrum(NamedTuple):
-    """Of X (B, F, L M K), on its shorter side, which has length R."""
-
-    vectors: Tensor  # (B, R, R)
-    power: Tensor  # (B, R) each eigenvalue over the longer side, the largest first
-    floor: Tensor  # (B, 1) the power of the white rest
-    weight: Tensor  # (B, R) the share of each component that stands out of that rest
-
-
-def _spectrum(X: Tensor) -> Spectrum:
-    short, long = sorted(X.shape[1:])
-    gram = X @ X.mH if X.shape[1] == short else X.mH @ X
-    values, vectors = torch.linalg.eigh(gram.to(torch.complex128))
-    values = values.flip(1).clamp_min(0)
-    # The rest starts at the first eigenvalue within the Marchenko-Pastur edge of all that follow.
-    taken = torch.arange(short, device=X.device, dtype=values.dtype)
-    floors = values.flip(1).cumsum(1).flip(1) / ((short - taken) * (long - taken))
-    inside = values <= floors * ((short - taken).sqrt() + (long - taken).sqrt()) ** 2
-    floor = floors.gather(1, inside.int().argmax(1, keepdim=True)) + TINY
-    # The best shrinkage of singular values in white noise, after Gavish and Donoho (2017).
-    y, ratio = values / (long * floor), short / long
-    weight = ((y - ratio - 1).clamp_min(0).square() - 4 * ratio).clamp_min(0).sqrt() / (y + TINY)
-    figures = (part.to(X.real.dtype) for part in (values / long, floor, weight))
-    return Spectrum(vectors.flip(2).to(X.dtype), *figures)
+USABLE_NMSE = 0.5
+"""Estimates worse than this do not show their scales."""
 
 
 def delay_dimensions(problem: Problem) -> Tensor:
@@ -59,7 +40,7 @@ def delay_dimensions(problem: Problem) -> Tensor:
     It is F where nothing stands out, since every subcarrier may then have a channel of its own.
     """
     F, samples = problem.Y.shape[1], problem.Y[0, 0].numel()
-    count = _spectrum(problem.Y.flatten(2)).weight.sum(1)
+    count = spectrum(problem.Y.flatten(2)).weight.sum(1)
     return torch.where(count < 0.5, F, count * (1 + (F - count) / samples)).clamp(1, F)
 
 
@@ -73,14 +54,12 @@ def _noise(problem: Problem, solve: Narrowband, load: float, floor: Tensor) -> T
     return torch.where(noise * (1 + NOISE_ERRORS / math.sqrt(spare)) < floor, noise, floor)
 
 
-def across_band(
-    problem: Problem, solve: Narrowband, load: float, progress: Progress | None = None
-) -> Outcome:
-    """`load` is the share of a subcarrier's noise that `solve` fits."""
+def _filtered(
+    problem: Problem, solve: Narrowband, load: float, progress: Progress | None
+) -> tuple[Outcome, Tensor, Tensor]:
+    """The outcome, and (B,) the dimensions that it kept and the share of the noise it fitted."""
     X, load = problem.Y.flatten(2), min(load, 1)
-    if X.shape[1] == 1:
-        return one_by_one(problem, solve, progress)
-    vectors, power, floor, weight = _spectrum(X)
+    vectors, power, floor, weight = spectrum(X)
     noise = _noise(problem, solve, load, floor)
     signal = weight + (1 - weight) * (1 - noise / floor)  # its share of each component
     # Wiener's gain. Signal that is dropped is lost, but noise that is kept counts only by `load`.
@@ -89,12 +68,47 @@ def across_band(
     filtered = matrix @ X if matrix.shape[1] == X.shape[1] else X @ matrix
     outcome = one_by_one(replace(problem, Y=filtered.view_as(problem.Y)), solve, progress)
 
-    lost = ((1 - gain).square() * signal * power).sum(1) / ((signal * power).sum(1) + TINY)
-    return outcome._replace(
-        noise_variance=noise[:, 0],
+    (F, samples), kept = X.shape[1:], gain.sum(1)
+    learnt = kept * (F - kept) / samples  # the filter is fitted too, and takes up noise as signal
+    lost = ((1 - gain).square() * signal * power).sum(1) + learnt * noise[:, 0] * len(power.mT) / F
+    lost, dimensions = lost / ((signal * power).sum(1) + TINY), kept + learnt
+    fitted = (1 - outcome.residual / (outcome.noise_variance + TINY)).clamp(0, 1)
+    fitted = (fitted * kept + learnt) / F
+    outcome = outcome._replace(
+        noise_variance=noise[:, 0] * (problem.scale > 0),
         residual=problem.residual(outcome.g, outcome.h),
         expected_nmse=(outcome.expected_nmse + lost).clamp_max(1),
     )
+    return outcome, dimensions, fitted
+
+
+def across_band(
+    problem: Problem, solve: Narrowband, load: float, progress: Progress | None = None
+) -> Outcome:
+    """`solve` on the filtered subcarriers. `load` is the share of their noise that it fits."""
+    if problem.Y.shape[1] == 1:
+        return one_by_one(problem, solve, progress)
+    return _filtered(problem, solve, load, progress)[0]
+
+
+def _on_taps(problem: Problem, outcome: Outcome, dimensions: Tensor, fitted: Tensor) -> Outcome:
+    """Each capture's fit on the taps of G and H, where Mallows' C_p prefers it."""
+    g, h, noise, residual, *_, expected = outcome
+    load = min(problem.load, MOST_FITTED)
+    for b in ((expected < USABLE_NMSE) & (dimensions > 1)).nonzero()[:, 0].tolist():
+        error = max(float(expected[b]), problem.rounding)
+        fit = fit_taps(
+            problem.pilots, problem.Y[b], g[b], h[b], noise[b], error, float(dimensions[b])
+        )
+        if fit is None:
+            continue
+        saved = (residual[b] - fit.residual) / noise[b] + 2 * (fitted[b] - fit.fitted)
+        if saved > 0:
+            g[b], h[b], residual[b] = fit.g, fit.h, fit.residual
+            # An error grows with the load as load / (1 - load).
+            ratio = ((fitted[b] - saved).clamp_min(fit.fitted) / fitted[b]).clamp_max(1)
+            expected[b] *= ratio * (1 - load) / (1 - ratio * load)
+    return outcome
 
 
 def started_at(
@@ -107,7 +121,7 @@ def started_at(
 
     def solve(narrow: Problem, places: Tensor) -> Outcome:
         start = None if initial_h is None else initial_h.flatten(0, 1)[places]
-        return solve_plain(solver, narrow, iterations, tolerance, start)
+        return solve_stacked(solver, narrow, iterations, tolerance, start)
 
     return solve
 
@@ -122,4 +136,6 @@ def solve_band(
 ) -> Outcome:
     """`solve_plain` for a wideband problem: g is (B, F, N, M) and h is (B, F, N, K)."""
     solve = started_at(solver, iterations, tolerance, initial_h)
-    return across_band(problem, solve, problem.load, progress)
+    if problem.Y.shape[1] == 1:
+        return one_by_one(problem, solve, progress)
+    return _on_taps(problem, *_filtered(problem, solve, problem.load, part_of(progress, 0, 0.7)))

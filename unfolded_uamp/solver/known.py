@@ -4,6 +4,7 @@ The capture is y = B h + w for each user, where column n of B is Φ_n ⊗ g_n. E
 power, so its free scale is gone, and h_n has a power p_n that is learnt from the capture.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from unfolded_uamp.network.problem import RANK_FLOOR, Pilots, Problem
 from unfolded_uamp.solver.outcome import Outcome, gather_trials
-from unfolded_uamp.system.signal import contract
 from unfolded_uamp.system.tensors import TINY, abs2, add_diagonal, energy
 
 KEPT_BYTES = 2**29
@@ -29,6 +29,14 @@ class Factored(NamedTuple):
     V: Tensor  # (N, R)
     values: Tensor  # (R,)
     shares: Tensor  # (R, N) |V|²
+
+
+class Spare(NamedTuple):
+    """Of Φᴴ Ω Φ, where Ω (L, L) is what least squares for h leaves, as a mean over the antennas."""
+
+    diagonal: Tensor  # (N,)
+    squares: Tensor  # (N, N)
+    rank: float  # of Ω, in effect
 
 
 def _factor(pilots: Pilots, g: Tensor) -> Factored:
@@ -54,12 +62,52 @@ class KnownG:
         self.G, self.g = G.to(dtype), (g / root).to(dtype).contiguous()
         self.size = torch.where(peak > 0, peak * root, 1)  # (F, N, 1)
         self._factored: dict[int, Factored] = {}
+        self._spare: dict[int, Spare] = {}
+        self._split: tuple[Tensor, Tensor, Tensor] | None = None
 
     def factored(self, subcarrier: int) -> Factored:
         factored = self._factored.get(subcarrier) or _factor(self.pilots, self.g[subcarrier])
         if 1.5 * factored.V.nbytes * len(self._factored) < KEPT_BYTES:
             self._factored[subcarrier] = factored
         return factored
+
+    def ranks(self) -> dict[int, int]:
+        """Of B, for each subcarrier whose factors are at hand."""
+        return {f: len(factored.values) for f, factored in sorted(self._factored.items())}
+
+    def spare(self, subcarrier: int) -> Spare:
+        if subcarrier not in self._spare:
+            (V, values, _), C = self.factored(subcarrier), self.pilots.precise_gram
+            V, g, L = V.to(C.dtype), self.g[subcarrier].to(C.dtype), self.pilots.L
+            taken = ((V / values @ V.mH) * (g @ g.mH)) @ C / g.shape[1]
+            gram, trace = C - C @ taken, L - float(taken.trace().real)
+            rank = trace**2 / (2 * trace - L + float((taken * taken.mT).sum().real))
+            self._spare[subcarrier] = Spare(
+                gram.diagonal().real.to(values), abs2(gram).to(values), rank
+            )
+        return self._spare[subcarrier]
+
+    @cached_property
+    def is_directive(self) -> bool:
+        """Whether it fills clearly fewer of the antennas' directions than a Rayleigh channel."""
+        g, (_, N, M) = self.g[0], self.g.shape
+        return bool(energy(g.mH @ g, 2) > 1.3 * N * M * (N + M))
+
+    def split(self, Y: Tensor, subcarrier: int) -> tuple[Tensor, Tensor]:
+        """Y (B, L, M, K) within the range of B, as z (B, R, K), and its rest (B, K, L, M).
+
+        The last answer is kept, since the test for a stale G asks for it again.
+        """
+        last = self._split
+        if last is None or last[0] is not Y:
+            (V, values, _), g, Phi = self.factored(subcarrier), self.g[subcarrier], self.pilots.Phi
+            root = values.sqrt()
+            # With the users' axis first, each product is one plain matrix product.
+            blocks = Y.movedim(3, 1).contiguous()
+            z = (((blocks.conj() @ g.mT) * Phi).sum(2) @ V).conj() / root
+            rest = blocks - ((z / root) @ V.mT).unsqueeze(2) * Phi @ g
+            self._split = last = Y, z.mT.resolve_conj(), rest
+        return last[1:]
 
     def matching(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         """The known G and the H that goes with it, from a pair (B, [F], ...) in other scales."""
@@ -74,23 +122,30 @@ def _likeliest_levels(problem: Problem, values: Tensor, z: Tensor, rest: Tensor)
     ratios = values.mean() * torch.logspace(-14, 3, 69, dtype=seen.dtype, device=seen.device)
     noise_shares = ratios / (values.unsqueeze(-1) + ratios)  # for each σ² / p
     noises = (seen @ noise_shares + rest + TINY) / (L * M * K)
-    best = (L * M * noises.log() - noise_shares.log().sum(0)).argmin(1, keepdim=True)
-    noise = noises.gather(1, best).clamp_min(problem.rounding**2)
-    return torch.stack([noise / ratios[best], noise])
+    # The prior, flat in σ, keeps noise that hardly shows from being taken for none.
+    misfit = K * (L * M * noises.log() - noise_shares.log().sum(0)) - ratios.log() / 2
+    best = misfit.argmin(1, keepdim=True)
+    # The grid is coarse, so σ² is taken as the residual per degree of freedom that is left.
+    share = noise_shares.mT[best[:, 0]]
+    left = (seen * share.square()).sum(1, keepdim=True) + rest
+    noise = left / (K * (L * M - len(values) + share.sum(1, keepdim=True)))
+    return torch.stack(
+        [noises.gather(1, best) / ratios[best], noise.clamp_min(problem.rounding**2)]
+    )
 
 
-def _element_powers(seen: Tensor, blur: Tensor, K: int, weight: Tensor) -> Tensor:
-    """(B, N) the posterior mean of p_n, from the power of K samples of variance p_n + blur."""
+def _shrinkage(seen: Tensor, blur: Tensor, K: int, weight: Tensor) -> Tensor:
+    """(B, N) the posterior mean of p_n / (p_n + blur), from the power of K samples of that sum."""
     level = ((seen - blur) * weight).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + TINY)
-    level = level.clamp_min(1e-6).unsqueeze(-1)
     logs = torch.linspace(-10, 6, 33, dtype=seen.dtype, device=seen.device)
     spreads = seen.new_tensor(SPREADS).unsqueeze(-1)
     priors = (-((logs + spreads.square() / 2) / spreads).square() / 2).clamp_min(-30).softmax(1)
-    total = level * logs.exp() + blur.unsqueeze(-1)  # (B, N, powers)
+    powers = level.clamp_min(1e-6).unsqueeze(-1) * logs.exp()
+    total = powers + blur.unsqueeze(-1)  # (B, N, powers)
     fit = -K * (total.log() + seen.unsqueeze(-1) / total)
     likelihood = (fit - fit.amax(-1, keepdim=True)).clamp_min(-30).exp()
-    prior = priors[(likelihood @ priors.mT).log().sum(1).argmax(1)].unsqueeze(-1)
-    return (likelihood @ (prior * logs.exp().unsqueeze(-1)) / (likelihood @ prior) * level)[..., 0]
+    posterior = likelihood * priors[(likelihood @ priors.mT).log().sum(1).argmax(1)].unsqueeze(1)
+    return ((posterior * powers / total).sum(-1) / posterior.sum(-1)).clamp_max(1 - 1e-6)
 
 
 def _posterior(
@@ -104,35 +159,44 @@ def _posterior(
     return (W.mH @ white).to(z.dtype) * power.sqrt().unsqueeze(-1), energy(W.mT).to(power.dtype)
 
 
-def _solve(problem: Problem, g: Tensor, factored: Factored) -> Outcome:
+def _solve(known: KnownG, problem: Problem, subcarrier: int) -> Outcome:
     N, M, K, L = problem.sizes
-    V, values, shares = factored
-    root, g = values.sqrt().unsqueeze(-1), g.expand(len(problem.Y), N, M)
-    z = V.mH @ contract(problem.Q.mT, g) / root  # (B, R, K), with white noise
-    rest = problem.residual(g, V @ (z / root)).unsqueeze(1) * (L * M * K) * (len(values) < L * M)
+    V, values, shares = factored = known.factored(subcarrier)
+    root, g = values.sqrt().unsqueeze(-1), known.g[subcarrier].expand(len(problem.Y), N, M)
+    z, outside = known.split(problem.Y, subcarrier)
+    rest = energy(outside, 3).unsqueeze(1) * (len(values) < L * M)
     power, noise = _likeliest_levels(problem, values, z, rest)
     gain = power * values / (power * values + noise)
-    h, learnt, power = V @ (z * gain.unsqueeze(-1) / root), gain @ shares, power.expand(-1, N)
+    h = ((z * gain.unsqueeze(-1) / root).mT.contiguous() @ V.mT).mT.contiguous()
+    learnt, power = gain @ shares, power.expand(-1, N)
+    inside = energy(z * (1 - gain).unsqueeze(-1), 2)
     # 1 - learnt, without the cancellation that it suffers at high SNR
     unseen = (1 - shares.sum(0)).clamp_min(0) * (len(values) < N)
     left = unseen + noise / (power[:, :1] * values + noise) @ shares
 
     for _ in range(MOST_ROUNDS):
         # Without its own prior, element n is seen as h_n / learnt, in noise of the variance `blur`.
-        known = learnt.clamp_min(1e-6)
-        blur = power * left / known
-        better = _element_powers(energy(h) / (K * known.square()), blur, K, known.square())
-        now = (left.square() * better + known.square() * blur).sum(1)
-        worthwhile = (better * blur / (better + blur + TINY)).sum(1) < (1 - WORTHWHILE) * now
+        share = learnt.clamp_min(1e-6)
+        blur = power * left / share
+        seen = energy(h) / (K * share.square())
+        error = (share * blur).sum(1)
+        # Even an oracle for the powers gains little where every element stands clear of its blur.
+        if not (
+            ((1 - blur / (seen + blur) - share).square() * seen).sum(1) > WORTHWHILE * error
+        ).any():
+            break
+        better = _shrinkage(seen, blur, K, share.square())
+        worthwhile = ((better - share).square() * seen).sum(1) > WORTHWHILE * error
         if not worthwhile.any():
             break
-        power = torch.where(worthwhile.unsqueeze(1), better, power)
+        power = torch.where(worthwhile.unsqueeze(1), blur * better / (1 - better), power)
         h[worthwhile], learnt[worthwhile] = _posterior(
             factored, z[worthwhile], power[worthwhile], noise[worthwhile]
         )
         left[worthwhile] = (1 - learnt[worthwhile]).clamp_min(problem.rounding)
+        inside = energy(z - root * (V.mH @ h), 2)
 
-    residual = (rest[:, 0] + energy(z - root * (V.mH @ h), 2)) / (L * M * K)
+    residual = (rest[:, 0] + inside) / (L * M * K)
     error = K * (power * left * energy(g) / M).sum(1)
     yes = torch.ones_like(residual, dtype=torch.bool)
     expected = error / (energy(h, 2) + error + TINY)
@@ -142,9 +206,9 @@ def _solve(problem: Problem, g: Tensor, factored: Factored) -> Outcome:
 def solve_known(known: KnownG, problem: Problem, places: Tensor | None = None) -> Outcome:
     """A narrowband problem, whose trials lie at `places` among the captures' subcarriers."""
     if places is None:
-        return _solve(problem, known.g[0], known.factored(0))
+        return _solve(known, problem, 0)
     subcarriers, parts = places % len(known.g), []
     for f in subcarriers.unique().tolist():
         trials = (subcarriers == f).nonzero()[:, 0]
-        parts.append((trials, _solve(problem.select(trials), known.g[f], known.factored(f))))
+        parts.append((trials, _solve(known, problem.select(trials), f)))
     return gather_trials(parts)

@@ -12,8 +12,8 @@ from unfolded_uamp.solver.delays import across_band, solve_band, started_at
 from unfolded_uamp.solver.known import KnownG, solve_known
 from unfolded_uamp.solver.networks import on_device, shared_network
 from unfolded_uamp.solver.outcome import Outcome
-from unfolded_uamp.solver.plain import solve_plain
 from unfolded_uamp.solver.selection import with_fallback
+from unfolded_uamp.solver.sequence import solve_stacked
 from unfolded_uamp.solver.subcarriers import Progress, one_by_one
 
 OWN_METHODS = ("unfolded", "block-uamp")
@@ -85,7 +85,7 @@ def solve(
     solver = on_device(plan.solver, problem.Y.device)
     if problem.surface is None:
         if problem.band is None:
-            outcome = solve_plain(solver, problem, *limits, initial_h)
+            outcome = solve_stacked(solver, problem, *limits, initial_h)
         elif plan.method in OWN_METHODS:
             outcome = solve_band(solver, problem, *limits, initial_h, progress)
         else:

@@ -43,6 +43,7 @@ class Cause(enum.IntEnum):
     SLOT_OFF = enum.auto()
     TRANSPOSED = enum.auto()
     CONJUGATED = enum.auto()
+    STALE_G = enum.auto()
 
 
 class Sample(NamedTuple):
