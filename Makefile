@@ -33,12 +33,16 @@ paper: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.links
+	$(BIN)/python -m benchmarks.tracking
+	$(BIN)/python -m benchmarks.command
 
 weights: $(READY)
-	for kind in block paper beamspace; do \
+	for kind in block paper beamspace paths; do \
 		$(BIN)/python train.py experiment=shipped_$$kind output_dir=$(RUN)/$$kind && \
 		cp $(RUN)/$$kind/checkpoints/best.ckpt unfolded_uamp/weights/$$kind.ckpt || exit 1; \
 	done
+	for head in plain beamspace paths; do $(BIN)/python -m benchmarks.error_heads $$head || exit 1; done
 
 install: $(READY)
 

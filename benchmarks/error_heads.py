@@ -16,15 +16,18 @@ from torch import Tensor
 
 from benchmarks.systems import random_system
 from unfolded_uamp.api.networks import choose
+from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Pilots, Problem
-from unfolded_uamp.solver import converge, expected
+from unfolded_uamp.solver import converge, expected, path_error
 from unfolded_uamp.solver.networks import shared_network
+from unfolded_uamp.solver.paths import solve_paths
 from unfolded_uamp.solver.plain import solve_plain
 from unfolded_uamp.system.metrics import cascaded_nmse
+from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System, generator
 
 SEED, HIDDEN, STEPS, DECAY = 12, 16, 1500, 2e-4
-SYSTEMS = {"plain": 6000, "beamspace": 2400}
+SYSTEMS = {"plain": 6000, "beamspace": 2400, "paths": 1500}
 TOLERATED, CAUTION = 0.7, 3.0
 """An error this far (in nepers of power) above the figure costs CAUTION times as much again."""
 
@@ -45,6 +48,45 @@ def _plain_case(rng: np.random.Generator) -> tuple[System, Any, int | None]:
 
 def _beamspace_case(rng: np.random.Generator) -> tuple[System, Any, None]:
     return random_system(rng, N=(6, 100)), shared_network("beamspace", rng.random() < 0.9), None
+
+
+def _path_case(rng: np.random.Generator) -> System:
+    """The systems of the other heads, and as often large, few-path or wideband ones."""
+    system = random_system(rng)
+    if rng.random() < 0.5:
+        return system
+    system = random_system(rng, N=(36, 400), M=(2, 32), K=(1, 8))
+    L = max(4, round(system.L * rng.uniform(0.06, 0.3)))
+    channel = rng.choice(
+        np.array([Multipath(), Multipath(), Multipath(clusters=(0, 4)), system.channel])
+    )
+    return replace(
+        system,
+        L=L,
+        phases=str(rng.choice(["random", system.phases])),
+        channel=channel,
+        F=int(rng.choice([4, 16, 32])) if rng.random() < 0.5 else None,
+        carrier_hz=float(rng.choice([3.5e9, 28e9])),
+    )
+
+
+def path_examples(count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some runs are given G, and some a fixed depth."""
+    network = shared_network("paths", True)
+    assert isinstance(network, PathNetwork)
+    for index in range(count):
+        rng = generator(SEED, "train", index)
+        draw = _path_case(rng).draw(rng, split="train")
+        problem = Problem.build(draw.Y, Pilots(draw.Phi), draw.surface, draw.band)
+        g = draw.G.mT.reshape(-1, *draw.G.mT.shape[-2:]) if rng.random() < 0.1 else None
+        depth = int(rng.choice([2, 3, 5, 8])) if rng.random() < 0.08 else None
+        with (
+            mock.patch.object(path_error, "calibrated", side_effect=lambda _, f: f[:, 0]) as asked,
+            torch.no_grad(),
+        ):
+            outcome = solve_paths(network, problem, depth, None, known_g=g)
+        G, H, _ = problem.restore(outcome.g, outcome.h, problem.scale)
+        yield asked.call_args.args[1][0], cascaded_nmse(G.mT, H, draw.G.mT, draw.H).mean()
 
 
 def examples(name: str, count: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -106,7 +148,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("head", choices=SYSTEMS)
     name = parser.parse_args().head
-    features, errors = map(torch.stack, zip(*examples(name, SYSTEMS[name]), strict=True))
+    runs = path_examples(SYSTEMS[name]) if name == "paths" else examples(name, SYSTEMS[name])
+    features, errors = map(torch.stack, zip(*runs, strict=True))
     store(name, fit(features, errors))
     print(f"Fitted on {len(errors)} runs; wrote {expected.HEADS}.")
 

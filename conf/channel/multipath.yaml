@@ -7,6 +7,7 @@ k_factor_db: [0, 15]
 blocked: 0.2
 decay_db: [10, 30]
 shared: [0, 0.6]
+ground: 0.5
 elevation_deg: [15, 120]
 azimuth_deg: [60, 170]
 distance_m: [10, 150]

@@ -12,3 +12,8 @@ mixture:
   max_load: 0.8
   size_draws: 1
   linear_share: 0.0
+  wideband_share: 0.0
+  F: [8, 32]
+  bandwidth_hz: [1e7, 4e8]
+  carrier_hz: null
+  bits: null

@@ -175,3 +175,14 @@ def test_least_squares_says_when_it_cannot_tell():
     case = link(N=8, M=4, K=1, L=8)
     result, said = estimate(case.Y, case.Phi, method="ls")
     assert np.isnan(result.expected_nmse) and "as many observations as unknowns" in said
+
+
+def test_swapped_sides_are_suggested_in_the_other_order():
+    rng = np.random.default_rng(0)
+    G = normal(rng, 8, 2) * [1, 0.3] @ rays(rng, 2, 4, 8)
+    H = (rays(rng, 4, 4, 8) + 0.3 * rays(rng, 4, 4, 8)).T
+    case = link(N=32, M=8, K=4, L=16, G=G, H=H)
+    right, said = estimate(case.Y, case.Phi, surface=(4, 8))
+    assert not said
+    wrong, said = estimate(case.Y, case.Phi, surface=(8, 4))
+    assert "other order" in said and nmse_db(wrong, case) > nmse_db(right, case) + 1

@@ -34,7 +34,7 @@ CAUSES = {
     "that Y's axes are in the right order, and that nothing interferes.",
     Cause.DRIFT: "has a common phase that drifts over the slots, and the expected NMSE counts it. "
     "Lock the oscillators, or remove the frequency offset from Y.",
-    Cause.SIDES_SWAPPED: "has far fewer paths if the surface's rows and columns change places. "
+    Cause.SIDES_SWAPPED: "is estimated better if the surface's rows and columns change places. "
     "Give the surface in the other order: element n is row * columns + column.",
 }
 

@@ -20,6 +20,7 @@ from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.known import KnownG
 from unfolded_uamp.solver.sequence import expected_per_capture, stack_users, unstack_users
+from unfolded_uamp.solver.sides import sides_swapped
 from unfolded_uamp.solver.solve import OWN_METHODS, Plan, solve
 from unfolded_uamp.solver.stale import check_fit
 from unfolded_uamp.solver.subcarriers import Progress, part_of
@@ -112,6 +113,9 @@ class Estimator:
 
         outcome, unfactored = solution.outcome, solution.unfactored
         cause, expected = examine(problem, outcome, setup.direct_link)
+        if known is None and setup.surface is not None:
+            swapped = sides_swapped(problem, outcome, lambda it: solve(it, self._plan).outcome)
+            cause = cause.masked_fill(swapped & (cause == Cause.NONE), Cause.SIDES_SWAPPED)
         G, H, noise_variance = problem.restore(outcome.g, outcome.h, outcome.noise_variance)
         if known is not None:
             G, H = known.matching(G, H)
@@ -148,7 +152,7 @@ class Estimator:
     def _chunk(self, shape: tuple[int, ...], dtype: torch.dtype) -> int:
         """How many estimates to make at once, each from a Y of this shape."""
         (L, N), (M, K) = self._setup.Phi.shape, shape[-2:]
-        matrices = 1 if self._setup.surface is None else 2 * K
+        matrices = 1 if self._setup.surface is None else 2 * K  # those of the beamspace network
         largest = math.prod(shape[:-3]) * max(max(L, N) * M * K, matrices * N * N)
         return max(1, CHUNK_BYTES // (dtype.itemsize * largest))
 

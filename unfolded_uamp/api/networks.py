@@ -12,7 +12,6 @@ from torch import nn
 from unfolded_uamp.baselines.als import ALS
 from unfolded_uamp.baselines.vamp import VAMP
 from unfolded_uamp.files.checkpoint import LIMIT_MB, load_network
-from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Iterative, Unfolded
 from unfolded_uamp.network.priors import Prior
@@ -28,7 +27,7 @@ def load(
     prior: Prior | None = None,
     max_size_mb: float = LIMIT_MB,
 ) -> nn.Module:
-    """The network in a checkpoint, or a shipped one: "block", "beamspace" or "paper".
+    """The network in a checkpoint, or a shipped one: "block", "paths", "beamspace" or "paper".
 
     A checkpoint holds no code, so one trained with a prior of your own needs that `prior` again.
     """
@@ -77,12 +76,12 @@ def choose(
     if method in ("ls", "krf"):
         return None
     if checkpoint is None:
-        return shared_network("beamspace" if has_surface else "block", method == "unfolded")
+        return shared_network("paths" if has_surface else "block", method == "unfolded")
     network = checkpoint if isinstance(checkpoint, nn.Module) else load(checkpoint)
     if not isinstance(network, Unfolded):
         raise ValueError("checkpoint must be a path, or a network that uu.load returned.")
-    if isinstance(network, BeamspaceNetwork) and not has_surface:
-        raise ValueError("This checkpoint has a beamspace prior; give surface=(rows, columns).")
-    if has_surface and not isinstance(network, BeamspaceNetwork):
-        raise ValueError("This checkpoint has no prior; drop the surface or train model=beamspace.")
+    if network.needs_surface and not has_surface:
+        raise ValueError("This checkpoint models the surface; give surface=(rows, columns).")
+    if has_surface and not network.needs_surface:
+        raise ValueError("This checkpoint has no prior; drop the surface or train model=paths.")
     return network

@@ -122,13 +122,17 @@ class FileEstimator:
         write_arrays(path, described, self.args.output_layout, result.G.ndim > len(lead) + 1)
 
     def _plot(self, path: Path, capture: Capture, result: Estimate) -> None:
-        from unfolded_uamp.evaluation.picture import draw_channels
+        from unfolded_uamp.evaluation.picture import draw_channels, draw_paths
 
         first, where = [0] * (result.G.ndim - 2), ""
+        pairs = {"Estimate": (result.G, result.H), "Truth": capture.truth}
+        if self.args.surface and capture.subcarriers is not None and capture.subcarriers.size > 1:
+            shown = {n: (p[0][*first[1:]], p[1][*first[1:]]) for n, p in pairs.items() if p}
+            draw_paths(shown, self.args.surface, capture.subcarriers.ravel(), path)
+            return
         if capture.subcarriers is not None:
             first[-1] = int(np.abs(capture.subcarriers).argmin())
             where = f" at {capture.subcarriers[first[-1]] / 1e6:+.3g} MHz"
-        pairs = {"Estimate": (result.G, result.H), "Truth": capture.truth}
         shown = {f"{n}{where}": (p[0][*first], p[1][*first]) for n, p in pairs.items() if p}
         draw_channels(shown, self.args.surface, path)
 

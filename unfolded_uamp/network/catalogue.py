@@ -10,11 +10,13 @@ from unfolded_uamp.network.beamspace import BeamspaceNetwork
 from unfolded_uamp.network.block import BlockNetwork
 from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.network.paper import PaperNetwork
+from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.system.validation import check_choice
 
 NETWORKS: dict[str, type[Unfolded[Any]]] = {
     "block": BlockNetwork,
     "beamspace": BeamspaceNetwork,
+    "paths": PathNetwork,
     "paper": PaperNetwork,
 }
 LARGEST_SETTING = 512

@@ -40,6 +40,9 @@ class Iterative(nn.Module, Generic[State]):
     """Whether to mirror a problem that has more users than antennas."""
     acceleration: float = 1.0
     """About how many plain sweeps one step is worth where convergence is slow."""
+    needs_surface: bool = False
+    learns_conclusion: bool = False
+    """Whether `conclude` has weights, so that training must score it."""
 
     def start(self, problem: Problem, initial_h: Tensor | None = None) -> State:
         raise NotImplementedError

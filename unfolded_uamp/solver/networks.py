@@ -2,13 +2,15 @@
 
 import copy
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from unfolded_uamp.files.checkpoint import load_network
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.iterative import Iterative, Unfolded
+
+Solver = TypeVar("Solver", bound=Iterative[Any])
 
 
 @functools.cache
@@ -18,7 +20,7 @@ def shared_network(kind: str, trained: bool) -> Unfolded[Any]:
         return load_network(kind) if trained else build_network({"kind": kind, "learnable": False})
 
 
-def on_device(solver: Iterative[Any], device: torch.device) -> Iterative[Any]:
+def on_device(solver: Solver, device: torch.device) -> Solver:
     """`solver`, or a copy of it, with its weights on `device`."""
     weight = next(solver.parameters(), None)
     return solver if weight is None or weight.device == device else copy.deepcopy(solver).to(device)

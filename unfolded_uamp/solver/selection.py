@@ -1,77 +1,143 @@
-"""With `surface`, keep the beamspace estimate only where the capture supports its prior."""
+"""With `surface`, several models compete, and each trial keeps the lowest expected error.
 
-from typing import Any
+That one rule makes the choice. The rest of this file only spares a run that cannot win.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_uamp.network.iterative import Iterative
+from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.converge import converge
+from unfolded_uamp.solver.delays import delay_dimensions, solve_band
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
-from unfolded_uamp.solver.plain import solve_plain
-from unfolded_uamp.system.tensors import energy
+from unfolded_uamp.solver.paths import solve_paths
+from unfolded_uamp.solver.sequence import solve_stacked
+from unfolded_uamp.solver.subcarriers import Progress, part_of
+from unfolded_uamp.system.tensors import TINY, energy
 
-TRIAL_LAYERS = 8
-"""The plain network's chance to show that it is the better one."""
-CLEAR_SAVING = 0.6
-"""A prior that leaves at most this share of the unknowns to the capture has clearly helped."""
-WHITE, DIRECTIVE = 1.5, 5.0
-"""Below the first directivity the prior is skipped; above the second it is favoured."""
-NOISE_MARGIN, CLEAR_NOISE_MARGIN = 1.6, 4.0
-"""Favoured, its noise estimate may be this much higher, because the plain network then overfits."""
-MARGIN_PER_LOAD = 3.0
-"""With many unknowns per observation it overfits more, and the first margin grows."""
-FEWEST_ANTENNAS = 4
-"""With fewer, their covariance says too little to skip the prior."""
+STANDARD_ERRORS = 3.0
+GOOD_NMSE = 0.1
+"""Above this an estimate is of little use, and any further model is worth its time."""
+CHEAP_BEAMSPACE, LARGEST_BEAMSPACE = 128, 400
+"""Its N³ costs about as much as the paths at the first N, and several seconds at the second."""
 
 
-def _fitted(outcome: Outcome) -> Tensor:
-    """(B,) the unknowns that the capture fixed, per observation."""
-    return 1 - outcome.residual / outcome.noise_variance
+class Models(NamedTuple):
+    """Without `beamspace`, the network of a checkpoint competes with the plain one alone."""
+
+    structured: Iterative[Any]
+    beamspace: Iterative[Any] | None
+    plain: Iterative[Any]
 
 
-def _is_better(sparse: Outcome, rich: Outcome, directivity: Tensor, margin: float) -> Tensor:
-    """By Mallows' C_p: the residual, plus twice the noise that the fit absorbed."""
-    noise = torch.minimum(sparse.noise_variance, rich.noise_variance)
-    risks = [fit.residual + 2 * _fitted(fit) * noise for fit in (sparse, rich)]
-    plausible = (directivity > DIRECTIVE) & (sparse.noise_variance < margin * noise)
-    return ((risks[0] < risks[1]) | plausible) & ~sparse.diverged
+class Choice(NamedTuple):
+    outcome: Outcome
+    used_surface: Tensor  # (B,)
+    depth: Tensor  # (B,) the trained depth of the network that gave it
 
 
-def _directivity(problem: Problem, noise_variance: Tensor) -> Tensor:
-    """(B,) how far the antennas' covariance is from white; about 1 for a Rayleigh channel.
+def _looks_rich(problem: Problem, noise: Tensor | float) -> Tensor:
+    """(B,) whether the antennas' covariance is as white as a Rayleigh channel leaves it.
 
-    It is John's sphericity statistic, over the M per independent sample that chance alone gives.
+    John's sphericity statistic is then about M over the independent samples, give or take √2 / M
+    of that. Few paths raise it, so no model of the surface has anything to gain.
     """
     N, M, K, L = problem.sizes
-    X, psi = problem.Y.transpose(1, 2).flatten(2), problem.pilots.transform.psi
-    statistic = energy(X @ X.mH, 2) / (M * (L * K) ** 2) - 1
+    X, psi = problem.Y.movedim(-2, 1).flatten(2), problem.pilots.transform.psi
+    statistic = energy(X @ X.mH / X.shape[2], 2) / M - 1
     signal = (1 + 1 / K) / N + (psi.square().sum() / L - 1) / (L * K)
-    return statistic / (M * ((1 - noise_variance).square() * signal + 1 / (L * K)))
+    chance = M * ((1 - noise) ** 2 * signal + 1 / (L * K))
+    return (statistic < chance * (1 + STANDARD_ERRORS * math.sqrt(2) / M)) & (M > 1)
 
 
-def with_fallback(
-    beamspace: Iterative[Any],
-    plain: Iterative[Any],
+def _plain_floor(problem: Problem, noise: Tensor) -> Tensor:
+    """(B,) about the least NMSE without a prior: the bound for orthogonal patterns, shrunk."""
+    load: Tensor | float = problem.load
+    if problem.band is not None:
+        load = load * delay_dimensions(problem) / problem.Y.shape[1]
+    error = noise * load / (1 - noise + TINY).clamp_min(TINY)
+    return (error / (1 + error)).clamp_min(1 - 1 / problem.load)
+
+
+def _entry(outcome: Outcome, used_surface: bool, depth: int) -> Choice:
+    outcome = outcome._replace(expected_nmse=outcome.expected_nmse.nan_to_num(1))
+    flags = torch.full_like(outcome.diverged, used_surface)
+    return Choice(outcome, flags, torch.full_like(outcome.iterations, depth))
+
+
+def _keep_better(best: Choice, trials: Tensor, other: Choice) -> Choice:
+    """`other` has a result for each of the `trials` (B,) that is true."""
+    wins = other.outcome.expected_nmse < best.outcome.expected_nmse[trials]
+    if len(wins) == len(trials) and wins.all():  # spares a copy of a large estimate
+        return other
+    where = torch.zeros_like(trials).index_put((trials,), wins)
+    outcome = replace_trials(best.outcome, where, select_trials(other.outcome, wins))
+    flags = (
+        old.index_put((where,), new[wins]) for old, new in zip(best[1:], other[1:], strict=True)
+    )
+    return Choice(outcome, *flags)
+
+
+def _nothing_yet(problem: Problem) -> Choice:
+    (N, M, K, _), lead = problem.sizes, problem.Y.shape[:-3]
+    g, h = (problem.Y.new_zeros(()).expand(*lead, N, size) for size in (M, K))
+    zero, no = torch.zeros_like(problem.scale), torch.zeros_like(problem.scale, dtype=torch.bool)
+    return Choice(Outcome(g, h, zero, zero, no.long(), no, no, zero + math.inf), no, no.long())
+
+
+def with_surface(
+    models: Models,
     problem: Problem,
     iterations: int | None,
     tolerance: float | None,
-) -> tuple[Outcome, Tensor]:
-    """The better outcome of each trial, and (B,) whether it is the beamspace one."""
-    rich = solve_plain(plain, problem, min(iterations or TRIAL_LAYERS, TRIAL_LAYERS), tolerance)
-    directivity = _directivity(problem, rich.noise_variance)
-    tried, sparse = (directivity > WHITE) | (problem.sizes[1] < FEWEST_ANTENNAS), rich
-    if tried.any():
-        outcome = converge(beamspace, problem.select(tried), iterations, tolerance)
-        sparse = replace_trials(rich, tried, outcome)
-    clear = _is_better(sparse, rich, directivity, CLEAR_NOISE_MARGIN) & (
-        _fitted(sparse) < CLEAR_SAVING * problem.load
-    )
-    unfinished = ~(clear | rich.converged)
-    if unfinished.any() and (iterations is None or iterations > TRIAL_LAYERS):
-        outcome = solve_plain(plain, problem.select(unfinished), iterations, tolerance)
-        rich = replace_trials(rich, unfinished, outcome)
-    margin = max(NOISE_MARGIN, MARGIN_PER_LOAD * min(problem.load, 1))
-    used = clear | (tried & _is_better(sparse, rich, directivity, margin))
-    return replace_trials(rich, used, select_trials(sparse, used)), used
+    progress: Progress | None = None,
+) -> Choice:
+    def compete(
+        best: Choice, network: Iterative[Any], trials: Tensor, stage: tuple[float, float]
+    ) -> Choice:
+        if not trials.any():
+            return best
+        part, report = (
+            problem if trials.all() else problem.select(trials),
+            part_of(progress, *stage),
+        )
+        part = part if network.needs_surface else replace(part, surface=None)
+        if isinstance(network, PathNetwork):
+            outcome = solve_paths(network, part, iterations, tolerance, report)
+        elif part.band is None:
+            outcome = solve_stacked(network, part, iterations, tolerance)
+        else:
+            outcome = solve_band(network, part, iterations, tolerance, None, report)
+        return _keep_better(best, trials, _entry(outcome, network.needs_surface, network.depth))
+
+    tried = _looks_rich(problem, 0.0) & (problem.load < 1)
+    best = compete(_nothing_yet(problem), models.plain, tried, (0, 0.2))
+    noise, expected = best.outcome.noise_variance, best.outcome.expected_nmse
+    open_ = ~(tried & _looks_rich(problem, noise) & (expected < GOOD_NMSE))
+    best = compete(best, models.structured, open_, (0.2 if tried.any() else 0, 0.9))
+
+    N = problem.sizes[0]
+    if models.beamspace is not None and problem.band is None and N <= LARGEST_BEAMSPACE:
+        worthwhile = (best.outcome.expected_nmse > GOOD_NMSE) | (N <= CHEAP_BEAMSPACE)
+        best = compete(best, models.beamspace, open_ & worthwhile, (0.9, 0.9))
+    can_win = _plain_floor(problem, best.outcome.noise_variance) < best.outcome.expected_nmse
+    return compete(best, models.plain, ~tried & can_win, (0.9, 1))
+
+
+def given_g(
+    network: PathNetwork,
+    problem: Problem,
+    g: Tensor,
+    linear: Outcome,
+    iterations: int | None,
+    tolerance: float | None,
+) -> Choice:
+    """For a known g (F, N, M): the users' paths against the `linear` estimate."""
+    paths = solve_paths(network, problem, iterations, tolerance, known_g=g)
+    everyone = torch.ones_like(paths.diverged)
+    return _keep_better(_entry(linear, False, 1), everyone, _entry(paths, True, network.depth))

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.iterative import Iterative
+from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.closed_form import solve_closed_form
 from unfolded_uamp.solver.delays import across_band, solve_band, started_at
 from unfolded_uamp.solver.known import KnownG, solve_known
 from unfolded_uamp.solver.networks import on_device, shared_network
 from unfolded_uamp.solver.outcome import Outcome
-from unfolded_uamp.solver.selection import with_fallback
+from unfolded_uamp.solver.selection import Choice, Models, given_g, with_surface
 from unfolded_uamp.solver.sequence import solve_stacked
 from unfolded_uamp.solver.subcarriers import Progress, one_by_one
 
@@ -70,6 +71,11 @@ def _given_g(problem: Problem, known: KnownG, progress: Progress | None) -> Solu
     )
 
 
+def _chosen(choice: Choice, trained: bool) -> Solution:
+    past = (choice.outcome.iterations > choice.depth) & trained
+    return Solution(choice.outcome, past, choice.used_surface)
+
+
 def solve(
     problem: Problem,
     plan: Plan,
@@ -79,28 +85,27 @@ def solve(
 ) -> Solution:
     if plan.solver is None:
         return _closed_form(problem, plan.method, progress)
-    if known is not None:
-        return _given_g(problem, known, progress)
     trained, limits = plan.method == "unfolded", (plan.iterations, plan.tolerance)
+    if known is not None:
+        linear = _given_g(problem, known, progress)
+        if not isinstance(plan.solver, PathNetwork):
+            return linear
+        network = on_device(plan.solver, problem.Y.device)
+        return _chosen(given_g(network, problem, known.g, linear.outcome, *limits), trained)
     solver = on_device(plan.solver, problem.Y.device)
-    if problem.surface is None:
-        if problem.band is None:
-            outcome = solve_stacked(solver, problem, *limits, initial_h)
-        elif plan.method in OWN_METHODS:
-            outcome = solve_band(solver, problem, *limits, initial_h, progress)
-        else:
-            outcome = one_by_one(problem, started_at(solver, *limits, initial_h), progress)
-        past = (outcome.iterations > solver.depth) & trained
-        return Solution(outcome, past, torch.zeros_like(past))
-    plain = on_device(shared_network("block", trained), problem.Y.device)
-    if problem.band is not None:
-        outcome = across_band(
-            problem,
-            lambda narrow, _: with_fallback(solver, plain, narrow, *limits)[0],
-            problem.load,
-            progress,
+    if problem.surface is not None:
+        beamspace, plain = (
+            on_device(shared_network(kind, trained), problem.Y.device)
+            for kind in ("beamspace", "block")
         )
-        return Solution(outcome, outcome.iterations > solver.depth, ~outcome.diverged)
-    outcome, used_prior = with_fallback(solver, plain, problem, *limits)
-    depth = torch.where(used_prior, solver.depth, plain.depth)
-    return Solution(outcome, (outcome.iterations > depth) & trained, used_prior)
+        is_default = plan.solver is shared_network("paths", trained)
+        models = Models(solver, beamspace if is_default else None, plain)
+        return _chosen(with_surface(models, problem, *limits, progress), trained)
+    if problem.band is None:
+        outcome = solve_stacked(solver, problem, *limits, initial_h)
+    elif plan.method in OWN_METHODS:
+        outcome = solve_band(solver, problem, *limits, initial_h, progress)
+    else:
+        outcome = one_by_one(problem, started_at(solver, *limits, initial_h), progress)
+    past = (outcome.iterations > solver.depth) & trained
+    return Solution(outcome, past, torch.zeros_like(past))

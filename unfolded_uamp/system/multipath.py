@@ -10,6 +10,10 @@ from unfolded_uamp.system.tensors import complex_normal
 from unfolded_uamp.system.validation import check_choice, check_number, check_range
 
 Range = tuple[float, float]
+HEIGHT_M = (1.0, 6.0)
+"""Of a link's far end above the ground."""
+REFLECTION = (0.1, 0.7)
+"""The ground's amplitude."""
 
 
 def _log_uniform(rng: np.random.Generator, limits: Range, size: int = 1) -> np.ndarray:
@@ -55,6 +59,9 @@ class Multipath:
     """Cluster powers are uniform in dB over this much."""
     shared: Range = (0.0, 0.6)
     """The chance that a cluster is a scatterer that all users have in common."""
+    ground: float = 0.5
+    """The chance that a scene has a ground and upright walls. The ground gives the line of sight
+    and each wall's path a weaker twin from below, and a wall keeps a path's height."""
     elevation_deg: Range = (15.0, 120.0)
     azimuth_deg: Range = (60.0, 170.0)
     """The sector that paths come from."""
@@ -72,43 +79,51 @@ class Multipath:
         for name in ("elevation_deg", "azimuth_deg", "distance_m", "delay_spread_s"):
             check_range(f"channel.{name}", getattr(self, name), 1e-12)
         check_number("channel.blocked", self.blocked, 0, 1)
+        check_number("channel.ground", self.ground, 0, 1)
         check_choice("channel.spherical", self.spherical, (True, False))
 
     def scene(self, link: Link, rng: np.random.Generator) -> Scene:
         surface, station = (_Site.draw(rng, self.elevation_deg, self.azimuth_deg) for _ in range(2))
         clusters, rays = (int(rng.integers(a, b + 1)) for a, b in (self.clusters, self.rays))
-        spread, delay_spread = (
-            np.deg2rad(rng.uniform(*self.spread_deg)),
-            _log_uniform(rng, self.delay_spread_s),
-        )
+        spread = np.deg2rad(rng.uniform(*self.spread_deg))
+        delay_spread = _log_uniform(rng, self.delay_spread_s)
         scatterers, shared = surface.angles(rng, 1 + clusters), rng.uniform(*self.shared)
-        repeats = [1] + [rays] * clusters  # the line of sight comes first
+        has_ground = rng.random() < self.ground
+        cluster = np.arange(1 + clusters).repeat([1] + [rays] * clusters)  # 0 is the line of sight
+        twins = np.flatnonzero(np.diff(cluster, prepend=-1) & has_ground)[: 1 + clusters // 2]
 
-        def directions(centres: np.ndarray) -> np.ndarray:
-            angles = centres.repeat(repeats, 0)
-            return _unit_vectors(angles + spread * rng.standard_normal(angles.shape))
+        def angles(centres: np.ndarray, dip: np.ndarray) -> np.ndarray:
+            direct = centres[cluster] + spread * rng.standard_normal((len(cluster), 2))
+            return _unit_vectors(np.vstack([direct, direct[twins] - np.outer(dip, [1, 0])]))
 
-        def paths() -> Rays:
+        def paths() -> tuple[Rays, np.ndarray]:
+            """One link's paths, and the angle by which each twin comes from further down."""
             power = 10 ** (-rng.uniform(*self.decay_db) * rng.random(clusters) / 10)
             power /= power.sum() * rays * 10 ** (rng.uniform(*self.k_factor_db) / 10)
-            sight = np.exp(2j * np.pi * rng.random()) * (
-                rng.random() >= self.blocked or not clusters
-            )
-            gain = np.sqrt(power).repeat(rays) * complex_normal(rng, clusters * rays)
-            common = (rng.random(1 + clusters) < shared) & (np.arange(1 + clusters) > 0)
-            centres = np.where(common[:, None], scatterers, surface.angles(rng, 1 + clusters))
-            excess = np.append(0, rng.exponential(delay_spread, clusters)).repeat(repeats)
-            length = _log_uniform(rng, self.distance_m) + LIGHT * excess * rng.uniform(
-                0.9, 1.1, len(excess)
-            )
-            # A wall mirrors the source; behind a scatterer the wave starts anew, and nearer.
-            source = length * np.where(common, rng.uniform(0.3, 1, len(common)), 1).repeat(repeats)
-            source = source if self.spherical else np.inf * source
-            return Rays(np.append(sight, gain), length / LIGHT, directions(centres), source)
+            gain = np.sqrt(np.append(1, power))[cluster] * complex_normal(rng, len(cluster))
+            gain[0] *= (rng.random() >= self.blocked or not clusters) / abs(gain[0])
+            excess = np.append(0, rng.exponential(delay_spread, clusters))[cluster]
+            distance = _log_uniform(rng, self.distance_m)
+            length = distance + LIGHT * excess * rng.uniform(0.9, 1.1, len(cluster))
 
-        return Scene(
-            paths(), directions(station.angles(rng, 1 + clusters)), [paths() for _ in range(link.K)]
-        )
+            common = (rng.random(1 + clusters) < shared) & (np.arange(1 + clusters) > 0)
+            centres = surface.angles(rng, 1 + clusters)
+            if has_ground:
+                centres[cluster, 0] = centres[0, 0] * distance / length
+            centres = np.where(common[:, None], scatterers, centres)
+            # A wall mirrors the source; behind a scatterer the wave starts anew, and nearer.
+            source = length * np.where(common, rng.uniform(0.3, 1, len(common)), 1)[cluster]
+
+            dip = np.arctan(2 * _log_uniform(rng, HEIGHT_M) / length[twins])
+            reflection = rng.uniform(*REFLECTION) * np.exp(2j * np.pi * rng.random(len(twins)))
+            length, source = (np.append(x, x[twins] / np.cos(dip)) for x in (length, source))
+            gain = np.append(gain, gain[twins] * reflection)
+            source = source if self.spherical else np.inf * source
+            return Rays(gain, length / LIGHT, angles(centres, dip), source), dip
+
+        to_station, dip = paths()
+        at_station = angles(station.angles(rng, 1 + clusters), dip)
+        return Scene(to_station, at_station, [paths()[0] for _ in range(link.K)])
 
     def __call__(self, link: Link, rng: np.random.Generator) -> Pair:
         return render(self.scene(link, rng), link)

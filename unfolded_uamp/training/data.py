@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch.utils.data import IterableDataset
@@ -35,14 +36,23 @@ class Mixture:
     """Each size is the largest of this many draws; above 1, large systems come more often."""
     linear_share: float = 0.0
     """How often the surface is a single row."""
+    wideband_share: float = 0.0
+    """How often the link has F subcarriers."""
+    F: Sequence[int] = (8, 32)
+    bandwidth_hz: Sequence[float] = (1e7, 4e8)
+    carrier_hz: Sequence[float] | None = None
+    """It also sets how curved a wavefront is. None keeps that of `System`."""
+    bits: Sequence[int | None] | None = None
+    """To draw from, like `phases`."""
 
     def __post_init__(self) -> None:
-        for name in "NMK":
+        for name in ("N", "M", "K", "F", "bandwidth_hz", *["carrier_hz"] * bool(self.carrier_hz)):
             check_range(f"data.mixture.{name}", getattr(self, name), 1)
         check_count("data.mixture.size_draws", self.size_draws)
         check_range("data.mixture.pilot_share", self.pilot_share, 1e-3)
         check_range("data.mixture.snr_db", self.snr_db)
         check_number("data.mixture.linear_share", self.linear_share, 0, 1)
+        check_number("data.mixture.wideband_share", self.wideband_share, 0, 1)
         if self.max_load is not None:
             check_number("data.mixture.max_load", self.max_load, 0.01)
         check_count("The length of data.mixture.phases", len(self.phases))
@@ -66,6 +76,16 @@ class Mixture:
         L = max(round(N * log_uniform(self.pilot_share)), FEWEST_CONFIGURATIONS)
         if self.max_load is not None:
             L = max(L, math.ceil(unknowns(N, M, K) / (M * K * self.max_load)))
+        more: dict[str, Any] = {}  # drawn only if asked for, so that earlier runs keep their draws
+        if self.wideband_share and rng.random() < self.wideband_share:
+            more |= {
+                "F": round(log_uniform(self.F)),
+                "bandwidth_hz": log_uniform(self.bandwidth_hz),
+            }
+        if self.carrier_hz:
+            more["carrier_hz"] = log_uniform(self.carrier_hz)
+        if self.bits:
+            more["bits"] = self.bits[int(rng.integers(len(self.bits)))]
         return System(
             N,
             M,
@@ -75,6 +95,7 @@ class Mixture:
             snr_db=rng.uniform(*self.snr_db),
             surface=(rows, N // rows),
             channel=self.channels[int(rng.integers(len(self.channels)))],
+            **more,
         )
 
 

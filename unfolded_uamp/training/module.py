@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from unfolded_uamp.files.checkpoint import HEADER, header
 from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.metrics import cascaded_distance, cascaded_nmse
 from unfolded_uamp.system.simulation import Draw
@@ -56,13 +57,17 @@ class Optimizer:
 
 
 def pose(network: Unfolded[Any], draw: Draw) -> Problem:
-    return network.orient(Problem.build(draw.Y, Pilots(draw.Phi), draw.surface))
+    if draw.is_sequence:
+        raise ValueError("The layers see one capture at a time; train with system.S=null.")
+    if draw.band is not None and not isinstance(network, PathNetwork):
+        raise ValueError("Only model=paths reads subcarriers; train the others without F.")
+    return network.orient(Problem.build(draw.Y, Pilots(draw.Phi), draw.surface, draw.band))
 
 
 def score(state: Any, problem: Problem, draw: Draw) -> Tensor:
-    """(B,) the cascaded NMSE of a state."""
+    """(B,) the cascaded NMSE of a state, as a mean over the subcarriers."""
     G, H, _ = problem.restore(state.g, state.h, state.noise_variance[:, 0])
-    return cascaded_nmse(G.mT, H, draw.G.mT, draw.H)
+    return cascaded_nmse(G.mT, H, draw.G.mT, draw.H).view(len(G), -1).mean(1)
 
 
 class Training(LightningModule):
@@ -90,15 +95,19 @@ class Training(LightningModule):
         if (period := self.settings.matrix_free_every) and self.global_step % period == 0:
             problem = replace(problem, matrix_free=True)
         N, M, K, _ = problem.sizes
-        states = self.network.unroll(problem, self.network.depth + self.settings.extra_layers)
+        layers = self.network.depth + self.settings.extra_layers
         losses, older = [], None
-        for layer, state in enumerate(states, 1):
+        for layer, state in enumerate(self.network.unroll(problem, layers), 1):
+            if layer == layers and self.network.learns_conclusion:
+                state = self.network.conclude(state, problem)
             error = score(state, problem, draw) + 1e-12
             loss = error.log()
             if older is not None and layer > FREE_LAYERS:
                 loss = loss + self.settings.worse_than_zero_weight * loss.relu()
+            if older is not None and layer > FREE_LAYERS and self.settings.settling_weight:
                 # Near the bound the error barely shows a ringing, which would delay the stop.
                 change = cascaded_distance(state.g, state.h, older.g, older.h) / (N * M * K)
+                change = change.view(len(error), -1).mean(1)
                 relative = change / error.detach()
                 loss = loss + self.settings.settling_weight * (relative + SETTLED).log()
             losses.append(loss.mean())

@@ -31,10 +31,11 @@ class Validation:
 
     @cached_property
     def crlb_db(self) -> float:
-        """A batch counts as at most 0 dB, which is what answering zero achieves."""
+        """The bound without a prior, on the first subcarrier. A batch counts as at most 0 dB."""
         means = []
         for draw in self.draws:
-            trials = zip(draw.G.mT, draw.H, strict=True)
+            G, H = (draw.G, draw.H) if draw.band is None else (draw.G[:, 0], draw.H[:, 0])
+            trials = zip(G.mT, H, strict=True)
             bounds = [unit_noise_bound(g, h, draw.Phi, BOUND_STANDARD_ERROR)[0] for g, h in trials]
             means.append((draw.noise_variance * torch.stack(bounds).mean()).clamp_max(1))
         return float(10 * torch.stack(means).log10().mean())
@@ -49,6 +50,8 @@ class Validation:
                 sizes = network.step_sizes(state, problem, index)
                 steps.append([float(size.mean()) for size in sizes.values()])
                 state = network.step(state, problem, index)
+                if index + 1 == network.depth and network.learns_conclusion:
+                    state = network.conclude(state, problem)
                 errors.append(float(score(state, problem, draw).mean()))
             noise = state.noise_variance[:, 0] * problem.scale.square()
             ratios.append(float(noise.mean()) / draw.noise_variance)

@@ -26,6 +26,7 @@ class BeamspaceNetwork(Unfolded[BeamspaceState]):
     """
 
     max_iterations = 40
+    needs_surface = True
 
     def __init__(
         self,

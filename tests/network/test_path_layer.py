@@ -1,0 +1,174 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import cascade, db, nmse_db, normal
+
+import unfolded_uamp as uu
+from unfolded_uamp.network.catalogue import build_network
+from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram
+from unfolded_uamp.network.paths.axes import Axes
+from unfolded_uamp.network.paths.capture import back_project, observe
+from unfolded_uamp.network.paths.gate import FALSE_ALARMS, threshold
+from unfolded_uamp.network.problem import Pilots, Problem
+from unfolded_uamp.system.band import Band
+from unfolded_uamp.system.multipath import Multipath
+from unfolded_uamp.system.simulation import System, generator
+
+DOUBLE = torch.zeros((), dtype=torch.float64)
+UNEVEN = 1e6 * np.array([5.0, -7, 1, 2, -1, -3, 8])
+
+
+def random_paths(axes, groups=2, P=3, T=2):
+    rng = np.random.default_rng(0)
+    theta = torch.tensor(rng.uniform(-2, 2, (1, groups, P, len(axes.delay))))
+    gain = torch.tensor(normal(rng, 1, groups, P, T))
+    return Paths(theta, gain, gain.abs())
+
+
+def features(axes):
+    """(1 + D, F, N) each feature's values."""
+    return axes.time[axes.time_of, :, None] * axes.space[axes.space_of, None]
+
+
+def test_a_channel_is_its_sum_of_squinting_waves():
+    carrier, (rows, columns) = 1e8, (3, 4)
+    axes = Axes((rows, columns), Band(UNEVEN, carrier), DOUBLE)
+    paths = random_paths(axes)
+    paths.theta[..., 3:] = 0
+    wanted = np.zeros((7, 2, 2, 12), complex)
+    for f, group, p, n in np.ndindex(7, 2, 3, 12):
+        delay, up, across = paths.theta[0, group, p, :3].tolist()
+        lead = up * (2 * (n // 4) - 2) / rows + across * (2 * (n % 4) - 3) / columns
+        phase = delay * (UNEVEN[f] - 0.5e6) / 8e6 + lead * (carrier + UNEVEN[f]) / (carrier + 0.5e6)
+        wanted[f, group, :, n] += paths.gain[0, group, p].numpy() * np.exp(1j * phase)
+    np.testing.assert_allclose(channel(paths, axes)[0], wanted.reshape(7, 4, 12), atol=2e-3)
+
+
+def test_the_correlations_are_the_gradient_that_autograd_gives():
+    axes = Axes((3, 4), Band(UNEVEN), DOUBLE)
+    paths, back = random_paths(axes), torch.tensor(normal(np.random.default_rng(1), 1, 7, 4, 12))
+    found = correlate(atoms(paths.theta, axes), back, axes)
+    theta, gain = paths.theta.requires_grad_(), paths.gain.requires_grad_()
+    (channel(paths, axes).conj() * back).real.sum().backward()
+    torch.testing.assert_close(found[:, :, :, 0].mT, gain.grad)
+    slope = ((1j * gain.mT.unsqueeze(3)).conj() * found[:, :, :, 1:]).real.sum(2)
+    torch.testing.assert_close(slope.mT, theta.grad)
+
+
+@pytest.mark.parametrize("band", [None, Band(UNEVEN)])
+def test_the_gram_matrix_is_exact_where_one_design_serves_every_subcarrier(band):
+    axes, rng = Axes((3, 4), band, DOUBLE), np.random.default_rng(1)
+    paths, S = random_paths(axes, groups=1, T=1), len(axes.sketch)
+    design, weight = torch.tensor(normal(rng, 1, 5, 12)), torch.tensor(rng.random((1, 1, 5)))
+    found = gram(atoms(paths.theta, axes), design.repeat(1, S, 1), weight.repeat(1, 1, S) / S, axes)
+    waves = torch.exp(1j * torch.einsum("pd,dfn->pfn", paths.theta[0, 0], features(axes)[1:]))
+    seen = ((features(axes)[:, None] * waves) @ design[0].T * weight[0].sqrt()).flatten(0, 1)
+    torch.testing.assert_close(found[0, 0, 0], seen.flatten(1).conj() @ seen.flatten(1).T)
+
+
+@given(
+    surface=st.tuples(st.integers(1, 4), st.integers(1, 4)),
+    offsets=st.lists(st.integers(-20, 20), min_size=1, max_size=6, unique=True),
+)
+def test_each_transform_has_its_adjoint(surface, offsets):
+    axes, rng = Axes(surface, Band(np.array(offsets) * 15e3), DOUBLE), np.random.default_rng(0)
+    F, N = len(offsets), surface[0] * surface[1]
+    shapes = (1, F, 2, N), (1, F, 3, N), (1, F, 3, 2, 5), (5, N), (F, N), axes.grid
+    own, other, residual, Psi, x, cells = (torch.tensor(normal(rng, *s)) for s in shapes)
+
+    def inner(a, b):
+        return torch.vdot(a.flatten(), b.flatten())
+
+    forward, backward = observe(other, own, Psi), back_project(other, residual, Psi)
+    torch.testing.assert_close(inner(forward, residual), inner(own, backward))
+    torch.testing.assert_close(inner(axes.spectrum(x), cells), inner(x, axes.from_spectrum(cells)))
+
+
+def test_an_atom_peaks_in_its_own_cell_on_uneven_subcarriers():
+    axes = Axes((3, 4), Band(np.append(UNEVEN, 0.5e6)), DOUBLE)
+    theta = torch.nn.functional.pad(axes.place(torch.tensor([[[1234]]])), (0, 3))
+    one = torch.ones(1, 1, 1, 1, dtype=torch.complex128)
+    spectrum = axes.spectrum(channel(Paths(theta, one, one.real), axes)[0, :, 0]).abs().flatten()
+    assert spectrum.argmax() == 1234 and float(spectrum.max()) == pytest.approx(8 * 12)
+
+
+@pytest.mark.parametrize("columns", [1, 4, 12])
+def test_the_threshold_is_the_gamma_quantile(columns):
+    from scipy.special import gammainccinv
+
+    found = float(threshold(torch.tensor(float(columns)), 1000))
+    assert found == pytest.approx(gammainccinv(columns, FALSE_ALARMS / 1000), rel=0.05)
+
+
+def draw(trials=1, channel=None, **settings):
+    settings = {"N": 36, "M": 6, "K": 3, "L": 12} | settings
+    system = System(channel=channel or Multipath(clusters=(1, 3)), **settings)
+    return system.draw(generator(3, "test"), trials)
+
+
+def run(network, case, layers):
+    problem = Problem.build(case.Y, Pilots(case.Phi), case.surface, case.band)
+    with torch.no_grad():
+        *_, state = network.unroll(problem, layers)
+        state = network.conclude(state, problem)
+    return problem.restore(state.g, state.h, state.noise_variance[:, 0])
+
+
+def test_a_fresh_path_network_is_the_analytic_algorithm():
+    case = draw(F=4)
+    fresh, analytic = (build_network({"kind": "paths", "learnable": x}) for x in (True, False))
+    torch.testing.assert_close(run(fresh, case, 3), run(analytic, case, 3))
+
+
+def test_a_capture_gets_the_same_estimate_in_any_batch():
+    case, network = draw(3), uu.load("paths")
+    case = case._replace(Y=case.Y.cdouble(), Phi=case.Phi.cdouble())
+    together, alone = run(network, case, 4), run(network, case._replace(Y=case.Y[1:2]), 4)
+    np.testing.assert_allclose(cascade(together)[1], cascade(alone)[0], atol=1e-4)
+
+
+def test_gradients_reach_the_capture_and_every_weight():
+    case, network = draw(), uu.load("paths")
+    Y = case.Y.clone().requires_grad_()
+    G, H, _ = network(Y, case.Phi, surface=case.surface)
+    torch.view_as_real(G @ H).square().sum().backward()
+    for gradient in (Y.grad, *(p.grad for p in network.parameters())):
+        assert gradient.isfinite().all() and gradient.any()
+
+
+def test_more_path_layers_do_no_harm_at_0_db():
+    case, network = draw(6, snr_db=0, L=18), uu.load("paths")
+    errors = [nmse_db(run(network, case, layers), case) for layers in (6, 12, 20)]
+    assert max(np.diff(errors)) < 0.2 and errors[-1] < -6
+
+
+def test_the_carrier_pays_where_beams_squint():
+    one_path = Multipath(clusters=(0, 0), ground=0, spherical=False)
+    sizes = {"N": 64, "surface": (1, 64), "M": 1, "L": 8, "F": 16, "snr_db": 30}
+    case, network = draw(2, one_path, bandwidth_hz=1.5e9, **sizes), uu.load("paths")
+    without = case._replace(band=Band(case.band.offsets_hz))
+    with_carrier = nmse_db(run(network, case, 8), case)
+    assert with_carrier < -35 and with_carrier < nmse_db(run(network, without, 8), case) - 8
+
+
+def test_a_curved_wavefront_is_one_atom():
+    near = Multipath(clusters=(0, 0), ground=0, distance_m=(4, 4))
+    case = draw(2, near, N=256, L=24, carrier_hz=3.5e9, snr_db=15)
+    slots = {"slots": 1, "candidates": 1, "learnable": False}
+    assert nmse_db(run(build_network({"kind": "paths"} | slots), case, 8), case) < -25
+
+
+def test_the_diffuse_part_recovers_what_no_atom_can():
+    """One plane wave to the antennas, white users, and enough configurations for least squares."""
+    rng = np.random.default_rng(0)
+    G, H = np.outer(normal(rng, 4), np.ones(16))[None], normal(rng, 1, 16, 3)
+    Phi = np.fft.fft(np.eye(16))
+    Y = np.einsum("bmn,ln,bnk->blmk", G, Phi, H) + 0.1 * normal(rng, 1, 16, 4, 3)
+    network = build_network({"kind": "paths", "slots": 1, "learnable": False})
+    case = SimpleNamespace(Y=torch.tensor(Y), Phi=torch.tensor(Phi), surface=(4, 4), band=None)
+    error = abs(cascade(run(network, case, 3)) - cascade(SimpleNamespace(G=G, H=H))) ** 2
+    assert db(error) < -12

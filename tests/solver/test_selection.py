@@ -1,0 +1,135 @@
+"""`surface=`: the path network, its competitors, and the choice between them."""
+
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import cascade, db, link, nmse_db, normal
+
+import unfolded_uamp as uu
+from unfolded_uamp.bounds.paths import path_bound, plane_waves
+from unfolded_uamp.solver import selection
+from unfolded_uamp.system.multipath import Multipath
+from unfolded_uamp.system.simulation import System, generator
+
+FEW = Multipath(clusters=(1, 3), blocked=0)
+OFFSETS = 2e6 * np.array([9, -3, 1, 2, -8, -7, 4, 5, -1, -2])
+
+
+def draw(trials=1, **sizes):
+    sizes = {"N": 144, "M": 6, "K": 3, "L": 20} | sizes
+    return System(channel=FEW, **sizes).draw(generator(4, "test"), trials)
+
+
+@pytest.fixture
+def forbid(monkeypatch):
+    def patch(name):
+        monkeypatch.setattr(selection, name, lambda *_: pytest.fail(f"{name} ran"))
+
+    return patch
+
+
+@pytest.mark.filterwarnings("error::unfolded_uamp.EstimationWarning")
+def test_few_paths_are_found_where_a_perfect_plain_fit_would_be_wrong(forbid):
+    forbid("solve_plain")  # nor does it take a solver with N x N matrices
+    case = draw(2)
+    result = uu.estimate(case.Y, case.Phi, surface=case.surface)
+    assert result.used_prior.all() and result.converged.all() and nmse_db(result, case) < -20
+    assert db(result.expected_nmse) == pytest.approx(nmse_db(result, case), abs=3)
+    assert float(result.noise_variance.mean()) == pytest.approx(case.noise_variance, rel=0.2)
+
+
+def test_a_rayleigh_link_is_spared_the_paths(forbid):
+    forbid("solve_paths")
+    case = link(N=16, M=8, K=6, L=16, batch=(4,))
+    result = uu.estimate(case.Y, case.Phi, surface=(4, 4))
+    assert not result.used_prior.any()
+    np.testing.assert_allclose(result.cascaded(), uu.estimate(case.Y, case.Phi).cascaded())
+
+
+def test_each_capture_of_a_batch_keeps_its_own_best_model():
+    sparse = draw(N=36, L=24, M=8, K=4)
+    rich = link(N=36, M=8, K=4, Phi=sparse.Phi.numpy())
+    result = uu.estimate(np.stack([rich.Y, sparse.Y[0]]), rich.Phi, surface=(6, 6))
+    assert result.used_prior.tolist() == [False, True]
+    assert nmse_db(SimpleNamespace(G=result.G[1:], H=result.H[1:]), sparse) < -25
+
+
+def test_plane_waves_meet_the_bound_of_their_model():
+    rng, N, errors, bounds = np.random.default_rng(0), 64, [], []
+    for _ in range(4):
+        to_station, to_users = (rng.uniform(-3, 3, (n, 1)) * [0, 1] for n in (3, 2))
+        vectors, gains = normal(rng, 3, 24), np.exp(2j * np.pi * rng.random(2))
+        G = vectors.T @ np.exp(1j * to_station[:, 1:] * np.arange(N))
+        H = np.exp(1j * to_users[:, 1] * np.arange(N)[:, None]) * gains
+        case = link(N, 24, 2, 12, snr_db=25, G=G, H=H, seed=len(errors))
+        result = uu.estimate(case.Y, case.Phi, surface=(1, N), checkpoint="paths")
+        errors.append(10 ** (nmse_db(result, case) / 10))
+        users = [
+            plane_waves((1, N), s[None], g[None]) for s, g in zip(to_users, gains, strict=True)
+        ]
+        bound = path_bound(plane_waves((1, N), to_station, vectors), users, torch.tensor(case.Phi))
+        bounds.append(case.noise * bound)
+    assert db(errors) == pytest.approx(db(bounds), abs=1)
+
+
+@pytest.fixture(scope="module")
+def wideband():
+    """Uneven subcarriers in no order, long pilots and a direct link, all at once."""
+    rng = np.random.default_rng(0)
+    geometry = System(64, 4, 2, 10).link("test")._replace(offsets_hz=OFFSETS)
+    G, H = FEW(geometry, rng)
+    Phi, X, D = np.sign(rng.standard_normal((10, 64))), normal(rng, 2, 3), 9 * normal(rng, 10, 4, 2)
+    Y = (np.einsum("fmn,ln,fnk->flmk", G, Phi, H) + D[:, None]) @ X
+    given = {"surface": (8, 8), "subcarriers": OFFSETS, "carrier": 28e9, "pilots": X}
+    Y = Y + 0.5 * normal(rng, *Y.shape)
+    return SimpleNamespace(G=G, H=H, D=D, Y=Y, Phi=Phi, given=given | {"direct_link": True})
+
+
+def test_every_option_works_with_the_paths(wideband):
+    shares = []
+    result = uu.Estimator(wideband.Phi, **wideband.given)(wideband.Y, share_done=shares.append)
+    assert result.used_prior and nmse_db(result, wideband) < -20
+    assert db(abs(result.direct - wideband.D) ** 2) < db(abs(wideband.D) ** 2) - 25
+    assert len(shares) > 10 and shares == sorted(shares) and shares[-1] == 1
+
+
+def test_a_known_g_in_any_scales_leaves_h_its_few_paths():
+    case = draw(L=12, F=4)
+    given = {"subcarriers": case.band.offsets_hz}
+    scales = 1e-6 * torch.tensor(normal(np.random.default_rng(0), 4, 1, 144)).cfloat()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", uu.EstimationWarning)
+        linear = uu.estimate(case.Y, case.Phi, known_G=case.G[0], **given)
+    results = [
+        uu.estimate(case.Y, case.Phi, known_G=G, surface=(12, 12), **given)
+        for G in (case.G[0], case.G[0] * scales)
+    ]
+    assert results[0].used_prior and nmse_db(results[0], case) < nmse_db(linear, case) - 12
+    assert db(abs(cascade(results[0]) - cascade(results[1])) ** 2) < nmse_db(results[0], case) - 10
+
+
+@settings(max_examples=12)
+@given(
+    surface=st.tuples(st.integers(1, 3), st.integers(1, 4)),
+    sizes=st.tuples(st.integers(1, 4), st.integers(1, 3), st.integers(1, 14)),
+    F=st.sampled_from([None, 1, 3]),
+    scale=st.sampled_from([0, 1e-12, 1e9]),
+    snr_db=st.sampled_from([-10, 300]),
+)
+def test_the_paths_are_finite_on_any_shape(surface, sizes, F, scale, snr_db):
+    M, K, L = sizes
+    case = draw(N=surface[0] * surface[1], M=M, K=K, L=L, F=F, surface=surface, snr_db=snr_db)
+    band = {"subcarriers": case.band.offsets_hz, "carrier": 1e9} if F else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", uu.EstimationWarning)
+        result = uu.estimate(
+            scale * case.Y, case.Phi, surface=surface, checkpoint="paths", iterations=3, **band
+        )
+    assert result.G.shape == case.G.shape and result.H.shape == case.H.shape
+    assert result.cascaded().isfinite().all() and not result.diverged
+    assert 0 <= result.expected_nmse <= 1

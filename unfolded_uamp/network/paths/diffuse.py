@@ -1,0 +1,144 @@
+"""What the atoms leave of each channel, as a Gaussian field with a spectrum over angle and delay.
+
+Its posterior mean is solved for among the observations, so no N x N matrix is formed.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_uamp.network.paths.axes import OVERSAMPLING, Axes
+from unfolded_uamp.network.paths.capture import CHUNK, back_project, observe, sketch
+from unfolded_uamp.network.paths.detect import cell_energy, group_scores
+from unfolded_uamp.network.paths.state import CONTEXT, PathState, Side, View, context, view
+from unfolded_uamp.network.steps import StepController
+from unfolded_uamp.system.tensors import TINY, abs2, real_inner
+
+STEPS = 4
+"""Few are enough: the weights, their preconditioner, are nearly the inverse for a white field."""
+NARROW, WIDE = 0.6, 2.0
+"""Widths of the bump that an atom adds to the spectrum, in resolution cells."""
+SHARPNESS = 0.1
+"""A cell's variance grows by this share for each noise variance that its residual has."""
+PARTS = 5
+
+
+def _bumps(theta: Tensor, width: float, axes: Axes) -> tuple[Tensor, Tensor]:
+    """About each atom, over the delays (B, Γ, P, delays) and angles (B, Γ, P, angles); mean 1."""
+    bumps = [torch.ones_like(theta[..., :1])] * 3
+    for index, axis in enumerate(axes.searched):
+        cells = torch.arange(axes.grid[axis], device=theta.device) * (math.pi / OVERSAMPLING)
+        period = axes.period[index]
+        apart = (cells - theta[..., index, None] + period / 2) % period - period / 2
+        bump = (1 + (apart / (math.pi * width)).square()) ** -2
+        bumps[axis] = bump / bump.mean(-1, keepdim=True)
+    return bumps[0], (bumps[1].unsqueeze(-1) * bumps[2].unsqueeze(-2)).flatten(-2)
+
+
+def _factors(side: Side, mix: Tensor, axes: Axes) -> tuple[Tensor, Tensor]:
+    """A spectrum of mean 1 as the product of (B, Γ, delays, Q) and (B, Γ, Q, angles).
+
+    Weak paths lie where strong ones do. `mix` (B, Γ, PARTS) weighs: anywhere; at the group's
+    delays; at those and any group's angles, narrowly and widely; and next to its own atoms.
+    """
+    theta = side.paths.theta.detach()
+    # The fourth root of the power counts weak atoms too, but hardly those that are almost closed.
+    weight = abs2(side.paths.gain.detach()).sum(-1, keepdim=True).add(TINY) ** 0.25
+    weight = weight / weight.sum(2, keepdim=True)
+    (delay, narrow), (_, wide) = (_bumps(theta, width, axes) for width in (NARROW, WIDE))
+    delays = (weight * delay).sum(2, keepdim=True)
+    pooled = [
+        (weight * angles).sum(2, keepdim=True).mean(1, keepdim=True) for angles in (narrow, wide)
+    ]
+    share = mix[..., None, None].unbind(2)
+    angles = share[1] + share[2] * pooled[0] + share[3] * pooled[1]
+    left = torch.cat([torch.ones_like(delays), delays, share[4] * weight * delay], 2)
+    return left.mT, torch.cat([share[0].expand_as(angles), angles, narrow], 2)
+
+
+class Diffuse(nn.Module):
+    """With `hidden` above 0, a small MLP chooses the spectrum's mix, power and sharpness."""
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.controller = StepController(CONTEXT, hidden, PARTS + 2) if hidden else None
+
+    def spectra(self, side: Side, seen: View, state: PathState) -> list[Tensor]:
+        """The variance of each cell, (B, groups, 1, *grid), for a few of the groups at a time."""
+        axes, Psi = state.axes, state.capture.Psi.detach()
+        told = context(side, seen, 1.0)
+        B, groups, _ = told.shape
+        raw = told.new_zeros(B, groups, PARTS + 2)
+        raw = raw if self.controller is None else self.controller(told).to(told.dtype)
+        left, right = _factors(side, raw[..., :PARTS].softmax(-1), axes)
+        with torch.no_grad():
+            back = back_project(seen.other, seen.weight.unsqueeze(1) * seen.residual, Psi)
+            energy = cell_energy(*sketch(seen.other, seen.weight, Psi, axes.sketch), axes)
+            scores = list(group_scores(back, energy, groups, axes))
+        spectra, step = [], scores[0].shape[1]
+        parts = (x.split(step, 1) for x in (left, right, raw[..., PARTS:, None, None, None]))
+        for score, a, b, tuning in zip(scores, *parts, strict=True):
+            # A cell in which the residual is strong, though no atom, is likelier to hold a path.
+            excess = score / seen.columns.view(-1, 1, 1, 1, 1) - 1
+            lift = (SHARPNESS * tuning[:, :, 0].exp() * excess).clamp_max(3) + tuning[:, :, 1]
+            spectra.append(
+                ((a @ b).view(score.shape) * lift.exp()).unsqueeze(2) / score[0, 0].numel()
+            )
+        return spectra
+
+    def forward(self, state: PathState) -> tuple[Tensor, Tensor]:
+        """The diffuse parts of G (B, F, J, N) and of H (B, F, K, N)."""
+        axes, Psi = state.axes, state.capture.Psi.detach()
+        of_g, of_h = view(state, True), view(state, False)
+        g_spectra, h_spectra = (
+            self.spectra(state.station, of_g, state),
+            self.spectra(state.users, of_h, state),
+        )
+        noise, g_variance, h_variance = state.variances
+        both = (g_variance.unsqueeze(2) * h_variance.unsqueeze(1)).unsqueeze(
+            3
+        ) * state.capture.psi.detach()
+        rest = (noise[..., None, None] + both).unsqueeze(1)  # what neither field accounts for
+
+        def field(dual: Tensor, seen: View, spectra: list[Tensor]) -> Tensor:
+            """Σ Aᴴ dual."""
+            back = back_project(seen.other, dual, Psi) * seen.diffuse[:, None, :, None]
+            back = back.transpose(1, 2).unflatten(1, (sum(s.shape[1] for s in spectra), -1))
+            step = max(1, CHUNK // spectra[0].numel())
+            parts = [
+                torch.cat(
+                    [axes.from_spectrum(spectrum * axes.spectrum(x)) for x in some.split(step, 2)],
+                    2,
+                )
+                for some, spectrum in zip(back.split(spectra[0].shape[1], 1), spectra, strict=True)
+            ]
+            return torch.cat(parts, 1).flatten(1, 2).transpose(1, 2)
+
+        def along(a: Tensor, b: Tensor) -> Tensor:
+            """(B, 1, 1, 1) the multiple of a that is nearest to b."""
+            weighted = of_h.weight.unsqueeze(1) * a
+            return (real_inner(weighted, b, 4) / (real_inner(weighted, a, 4) + TINY)).view(
+                -1, 1, 1, 1
+            )
+
+        # Generalised conjugate residuals: unlike conjugate gradients, a step never worsens the fit.
+        weight, residual = of_h.weight.unsqueeze(1), state.residual
+        g, h = torch.zeros_like(of_h.other), torch.zeros_like(of_g.other)
+        last: list[Tensor] = []
+        for _ in range(STEPS):
+            dual = weight * residual
+            parts = [field(dual.transpose(2, 3), of_g, g_spectra), field(dual, of_h, h_spectra)]
+            image = (
+                rest * dual
+                + observe(parts[0], of_g.other, Psi)
+                + observe(of_h.other, parts[1], Psi)
+            )
+            if last:
+                overlap = along(last[2], image)
+                parts = [part - overlap * older for part, older in zip(parts, last, strict=False)]
+                image = image - overlap.unsqueeze(-1) * last[2]
+            length, last = along(image, residual), [*parts, image]
+            g, h = g + length * parts[0], h + length * parts[1]
+            residual = residual - length.unsqueeze(-1) * image
+        return g, h

@@ -1,0 +1,73 @@
+"""The path network: a stack of path layers that share one gate, and the diffuse part at its end."""
+
+from torch import Tensor, nn
+
+from unfolded_uamp.network.iterative import Unfolded
+from unfolded_uamp.network.paths.diffuse import Diffuse
+from unfolded_uamp.network.paths.gate import Gate
+from unfolded_uamp.network.paths.layer import STEPS, PathLayer, Slots
+from unfolded_uamp.network.paths.start import MOST_DIRECTIONS, first_state, state_given
+from unfolded_uamp.network.paths.state import PathState
+from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.system.validation import check_count, check_number
+
+FADE = 0.25
+"""Weak atoms drift towards peaks of noise for as long as they may move. So past the depth, each
+layer's moves are this much shorter than the last one's."""
+
+
+class PathNetwork(Unfolded[PathState]):
+    """`depth` path layers; past them the last one repeats, and adds no atom.
+
+    G keeps at most `directions` antenna directions, and a user at most `slots` atoms, of which a
+    layer adds at most `candidates`. `hidden` is the width of the MLPs; 0 leaves them out.
+    """
+
+    needs_surface = learns_conclusion = True
+
+    def __init__(
+        self,
+        depth: int = 12,
+        directions: int = 12,
+        slots: int = 32,
+        candidates: int = 4,
+        hidden: int = 32,
+        learnable: bool = True,
+    ) -> None:
+        super().__init__()
+        sizes = {"depth": depth, "directions": directions, "slots": slots, "candidates": candidates}
+        for name, value in sizes.items():
+            check_count(f"model.{name}", value)
+        check_number("model.directions", directions, 1, MOST_DIRECTIONS)
+        check_count("model.hidden", hidden, 0)
+        self.architecture = {"kind": "paths", **sizes, "hidden": hidden, "learnable": learnable}
+        self.depth, self.directions, self.slots = depth, directions, Slots(candidates, slots)
+        self.layers = nn.ModuleList(PathLayer(learnable) for _ in range(depth))
+        self.gate, self.diffuse = (part(hidden if learnable else 0) for part in (Gate, Diffuse))
+
+    def start(self, problem: Problem, initial_h: Tensor | None = None) -> PathState:
+        if problem.surface is None:
+            raise ValueError("A path network needs the surface: give surface=(rows, columns).")
+        if initial_h is not None:
+            raise ValueError("A path network starts from G, so it cannot take initial_H.")
+        return first_state(problem, problem.surface, self.directions)
+
+    def start_from(self, problem: Problem, g: Tensor) -> PathState:
+        """A state in which g (F, N, M) is known, so that the layers update only the users."""
+        assert problem.surface is not None
+        return state_given(problem, problem.surface, g)
+
+    def step(self, state: PathState, problem: Problem, index: int) -> PathState:
+        extra, index = max(0, index + 1 - self.depth), min(index, self.depth - 1)
+        slots = self.slots._replace(new=0) if extra else self.slots
+        stage = 2 * (index + 1) / self.depth - 1
+        return self.layers[index](state, self.gate, slots, stage, FADE**extra)
+
+    def step_sizes(self, state: PathState, problem: Problem, index: int) -> dict[str, Tensor]:
+        sizes = self.layers[min(index, self.depth - 1)].get_submodule("step_sizes")
+        return dict(zip(STEPS, sizes(None, problem.scale), strict=True))
+
+    def conclude(self, state: PathState, problem: Problem) -> PathState:
+        parts = zip((state.station, state.users), self.diffuse(state), strict=True)
+        station, users = (side._replace(channel=side.channel + rest) for side, rest in parts)
+        return state._replace(station=state.station if state.knows_g else station, users=users)

@@ -1,0 +1,177 @@
+"""The error to expect of a path network's estimate.
+
+It is the error on an unseen configuration, less the noise: what the fitted unknowns took from the
+noise, and the signal that the atoms leave. A search picks the peaks that fit best, which no count
+of unknowns shows, so a fitted head raises the figure where the observations are few.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_uamp.network.paths.capture import back_project, column_power, observe, sketch
+from unfolded_uamp.network.paths.detect import cell_energy
+from unfolded_uamp.network.paths.noise import MOST_FITTED, total
+from unfolded_uamp.network.paths.state import PathState, Side, loads, view
+from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.expected import calibrated
+from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy
+from unfolded_uamp.system.tensors import TINY, abs2, energy, fixed_normal
+
+PROBES = 8
+SUBCARRIERS = 4
+"""Those on which the residual is examined."""
+BLIND = 0.1
+"""Φ hardly sees a direction in which an atom's energy is below this share of the mean."""
+
+
+def _factors(state: PathState) -> tuple[Tensor, Tensor]:
+    return state.station.channel.mT, state.users.channel.mT
+
+
+def change(state: PathState, older: PathState) -> Tensor:
+    """(B,) the squared relative change of the cascaded channel."""
+    now = _factors(state)
+    return cascaded_distance(*now, *_factors(older)).sum(1) / (cascaded_energy(*now).sum(1) + TINY)
+
+
+def _power(state: PathState) -> Tensor:
+    """(B,) of the estimate, summed over the antennas and users."""
+    return cascaded_energy(*_factors(state)).mean(1) / state.users.channel.shape[-1] + TINY
+
+
+def _parts(state: PathState) -> tuple[Tensor, Tensor]:
+    """(B,) over the estimate's power: the noise that it has fitted, and the diffuse rest."""
+    capture, (noise, g_variance, h_variance) = state.capture, state.variances
+    powers = column_power(state.station.channel), column_power(state.users.channel)
+    variance = total(state.variances, *powers, capture.psi)
+    observations = capture.y.shape[1] * capture.psi.sum()
+    # An unknown errs by the variance of the observations that it rests on, mostly the strongest.
+    fitted = noise.new_zeros(len(noise))
+    for side, power, axis in (
+        (state.users, powers[0][:, :, None], 1),
+        (state.station, powers[1][:, None], 2),
+    ):
+        information = (capture.used[..., None] * power * (capture.psi / variance).sum(3)).sum(axis)
+        share = side.freedom / (capture.y.shape[1] * information + TINY)
+        fitted = fitted + share.sum(1) * power.sum((1, 2))
+    J, M = capture.used.sum(1), capture.basis.shape[1]
+    fitted = fitted + noise[:, 0] * J * (M - J) / observations  # the antenna directions themselves
+    diffuse = powers[0].sum(1) * h_variance.sum(1) + (g_variance * capture.used).sum(1) * (
+        powers[1] + h_variance
+    ).sum(1)
+    return fitted / _power(state), diffuse / _power(state)
+
+
+def least_error(state: PathState) -> Tensor:
+    """(B,) the NMSE if the atoms were the right ones."""
+    fitted, diffuse = _parts(state)
+    return fitted + diffuse
+
+
+def _signal_share(other: Tensor, residual: Tensor, Phi: Tensor) -> tuple[Tensor, Tensor]:
+    """(B,) the share of `residual` (B, F, C, T, L) that is a white channel, and its standard error.
+
+    With A the map of that channel through `other` (B, F, C, N), such a part lies along A's strong
+    directions, and noise along all alike. So ‖Aᴴr‖² / ‖r‖² tells them apart.
+    """
+    B, F, C, T, L = residual.shape
+    probes = fixed_normal(PROBES, Phi.shape[1], residual).sgn().expand(B, F, -1, -1)
+    seen = observe(other, probes, Phi)
+    of_noise = (energy(other.mT) * energy(Phi.mT)).sum((1, 2)) / (F * C * L) + TINY
+
+    def gain(r: Tensor) -> Tensor:
+        return energy(back_project(other, r, Phi), 3) / (energy(r, 4) + TINY) / of_noise
+
+    contrast = (gain(seen) - 1).clamp_min(1e-3)
+    return (gain(residual) - 1) / contrast, (contrast * F * C * T * L).rsqrt()
+
+
+def _leftover(problem: Problem, state: PathState) -> tuple[Tensor, list[Tensor]]:
+    """(B,) the residual's power; `_signal_share` for a white G, then for a white H."""
+    _, M, K, L = problem.sizes
+    g, h = state.station.channel, state.users.channel
+    some = slice(None, None, math.ceil(g.shape[1] / SUBCARRIERS))
+    g, h, Phi = state.capture.basis.unsqueeze(1) @ g[:, some], h[:, some], problem.pilots.Phi
+    residual = problem.Y.view(len(g), -1, L, M, K)[:, some].movedim(2, 4) - observe(g, h, Phi)
+    shares = *_signal_share(h, residual.transpose(2, 3), Phi), *_signal_share(g, residual, Phi)
+    return abs2(residual).mean((1, 2, 3, 4)), list(shares)
+
+
+def _blind_share(state: PathState) -> Tensor:
+    """(B,) of the directions that a user's path could come from."""
+    seen = view(state, False)
+    design, weight = sketch(
+        seen.other[:, :, :1], seen.weight[:, :1, :1], state.capture.Psi, state.axes.sketch
+    )
+    cells = cell_energy(design, weight, state.axes).flatten(1)
+    return (cells < BLIND * cells.mean(1, keepdim=True)).to(cells.dtype).mean(1)
+
+
+def _spread(power: Tensor) -> Tensor:
+    """(B,) over how many of its entries `power` (B, n) is spread."""
+    return power.sum(1).square() / (power.square().sum(1) + TINY)
+
+
+def _delays(state: PathState) -> Tensor:
+    """(B,) over how many dimensions of the band the capture's power is spread."""
+    X = state.capture.y[:, :: math.ceil(state.capture.y.shape[1] / 64)].flatten(2)
+    return energy(X, 2).square() / (energy(X @ X.mH, 2) + TINY)
+
+
+def _tail(side: Side, recoverable: Tensor) -> Tensor:
+    """(B,) the share of a side's power beyond the `recoverable` (B, Γ) strongest atoms of a group."""
+    power = energy(side.paths.gain).sort(descending=True).values
+    beyond = torch.arange(1, power.shape[2] + 1, device=power.device) - recoverable.unsqueeze(-1)
+    return (power * beyond.clamp(0, 1)).sum((1, 2)) / (power.sum((1, 2)) + TINY)
+
+
+def path_error(problem: Problem, state: PathState, changes: Tensor) -> tuple[Tensor, Tensor]:
+    """(B,) the expected NMSE and the noise variance, given each layer's `changes` (B, layers)."""
+    N, M, K, L = problem.sizes
+    capture, noise, power = state.capture, state.noise_variance[:, 0], _power(state) / (M * K)
+    fitted, diffuse = _parts(state)
+    residual, (g_share, g_doubt, h_share, h_doubt) = _leftover(problem, state)
+    # Rich scattering outside the kept antenna directions looks like noise to the layers.
+    share = (g_share - g_doubt).clamp(0, 1)
+    error = fitted + diffuse + share * residual / power
+    error = error / (1 + error)
+
+    observations = capture.y[0, :, 0, 0].numel()  # of one user, along one antenna direction
+    user_load = loads(state.users, view(state, False))[0]
+    user_power = column_power(state.users.channel)
+    station_load = state.station.freedom.amax(1) / (observations * K)
+    figures = [
+        error / 2,  # a head mostly raises its first figure, and shrinkage can beat this one
+        fitted / (fitted + diffuse + TINY),
+        0.1 + g_share.clamp(0, 1),
+        0.1 + h_share.clamp(0, 1),
+        g_doubt.clamp(0.02, 1),
+        h_doubt.clamp(0.02, 1),
+        (user_load * user_power).sum(1) / (user_power.sum(1) + TINY) + 0.01,
+        station_load.clamp(0.01, MOST_FITTED),
+        changes[:, -1] / (error + TINY) + 1e-3,
+        changes[:, changes.shape[1] // 2 :].mean(1) / (error + TINY) + 1e-3,
+        0.02 + _blind_share(state),
+        noise,
+        residual / noise,
+        power,
+        capture.used.sum(1),
+        1 + capture.rest_count.clamp_max(100),
+        *(
+            torch.full_like(noise, x)
+            for x in (min(observations, 512), min(K, 16), min(L / N, 1), min(N, 256))
+        ),
+    ]
+    cells = math.log(max(N * capture.y.shape[1], 3))
+    D, Je, Ke, Ie = _delays(state), _spread(capture.power.sum(2)), _spread(capture.power.sum(1)), capture.psi.sum() ** 2 / (capture.psi.square().sum())
+    I = min(L, N) * (1 - _blind_share(state)) ** 0
+    ou, og = loads(state.users, view(state, False))[1], loads(state.station, view(state, True))[1][:, :1]
+    figures += [D, Je, Ke, I, I * 0 + cells, ou.mean(1), og[:, 0]]
+    for c in (0.25, 0.5, 1, 2):
+        figures += [_tail(state.users, (c * I * D * Je / cells)[:, None]) + 1e-6, _tail(state.station, (c * I * D * Ke / cells)[:, None]) + 1e-6, _tail(state.users, c * ou * (D[:, None] / capture.y.shape[1]) / cells) + 1e-6]
+    expected = calibrated("paths", torch.stack(figures, 1).nan_to_num(1))
+    return expected.nan_to_num(1).clamp_max(1), torch.minimum(
+        noise, noise - (share * residual).clamp_max(0.9 * noise)
+    )
