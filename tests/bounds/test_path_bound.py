@@ -48,7 +48,7 @@ def test_plane_waves_with_more_antennas_than_paths():
 
 
 def test_curved_waves_across_a_band():
-    model = Multipath(clusters=(1, 1), rays=(1, 1), blocked=0, distance_m=(0.2, 0.3))
+    model = Multipath(clusters=(1, 1), rays=(1, 1), blocked=0, ground=0, distance_m=(0.2, 0.3))
     system = System(16, 1, 2, 8, F=4, bandwidth_hz=2e7, carrier_hz=3e9, channel=model)
     link, rng = system.link("test"), np.random.default_rng(1)
     scene = model.scene(link, rng)

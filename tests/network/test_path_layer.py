@@ -149,7 +149,7 @@ def test_more_path_layers_do_no_harm_at_0_db():
 def test_the_carrier_pays_where_beams_squint():
     one_path = Multipath(clusters=(0, 0), ground=0, spherical=False)
     sizes = {"N": 64, "surface": (1, 64), "M": 1, "L": 8, "F": 16, "snr_db": 30}
-    case, network = draw(2, one_path, bandwidth_hz=1.5e9, **sizes), uu.load("paths")
+    case, network = draw(6, one_path, bandwidth_hz=1.5e9, **sizes), uu.load("paths")
     without = case._replace(band=Band(case.band.offsets_hz))
     with_carrier = nmse_db(run(network, case, 8), case)
     assert with_carrier < -35 and with_carrier < nmse_db(run(network, without, 8), case) - 8

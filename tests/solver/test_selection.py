@@ -35,7 +35,7 @@ def forbid(monkeypatch):
 
 @pytest.mark.filterwarnings("error::unfolded_uamp.EstimationWarning")
 def test_few_paths_are_found_where_a_perfect_plain_fit_would_be_wrong(forbid):
-    forbid("solve_plain")  # nor does it take a solver with N x N matrices
+    forbid("solve_stacked")  # nor does it take a solver with N x N matrices
     case = draw(2)
     result = uu.estimate(case.Y, case.Phi, surface=case.surface)
     assert result.used_prior.all() and result.converged.all() and nmse_db(result, case) < -20

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.paths.atoms import Paths, atoms, correlate
+from unfolded_uamp.network.paths.atoms import Paths, atoms
 from unfolded_uamp.network.paths.axes import OVERSAMPLING, Axes
 from unfolded_uamp.network.paths.capture import CHUNK
 from unfolded_uamp.network.paths.crowding import crowding
@@ -16,6 +16,8 @@ SHORTLIST = 48
 """The best cells, among which the peaks are looked for."""
 PRIOR = 2.0
 """Undoes the halving of `crowding`'s logarithms, so that they add to a score as log odds."""
+SMEAR = (-0.5, -0.25, 0.0, 0.25, 0.5)
+"""Offsets from a squinting peak that are tried, as shares of the largest edge phase of squint."""
 UNSEEN = 1e-3
 """Φ is blind to a direction in which an atom's energy is below this share of the mean."""
 
@@ -50,13 +52,24 @@ def _distance(a: Tensor, b: Tensor, axes: Axes) -> Tensor:
 
 
 def _unalias(theta: Tensor, back: Tensor, axes: Axes) -> Tensor:
-    """An atom's angle is the sum of two, so it may lie a period further out. Squint tells which."""
+    """An atom's angle is the sum of two, so it may lie a period further out. Squint tells which.
+
+    Squint also smears the peak over angle and delay, so both aliases are tried across the smear.
+    """
+    back = back.unflatten(2, (theta.shape[1], -1))  # (B, F, Γ, T, N)
     for axis in axes.aliased:
-        other = theta.clone()
-        other[..., axis] -= axes.period[axis] * theta[..., axis].sign()
-        fits = correlate(atoms(torch.cat([theta, other], 2), axes), back, axes)[:, :, :, 0]
-        near, far = abs2(fits).sum(2).unsqueeze(-1).chunk(2, 2)
-        theta = torch.where(far > near, other, theta)
+        shifts = theta.new_tensor(SMEAR) * axes.squint * axes.period[axis]  # (S,)
+        aliases = theta.unsqueeze(3).repeat(1, 1, 1, 2, 1)
+        aliases[..., 1, axis] -= axes.period[axis] * theta[..., axis].sign()
+        tried = aliases.repeat_interleave(len(shifts), 3)  # (B, Γ, P, 2 S, D)
+        tried[..., axis] += shifts.repeat(2)
+        ramp, wave = atoms(tried.flatten(2, 3), axes)
+        matched = torch.einsum("bgprn,bfgtn->bgptrf", wave.conj(), back)
+        matched = (matched * axes.weights).sum(4) * ramp.conj().unsqueeze(3)
+        fit = abs2(matched @ (-1j * axes.delay[0].unsqueeze(1) * shifts).exp()).sum(3)
+        best = fit.view(*theta.shape[:3], -1).argmax(3)  # over (2 S) angles and S delays
+        theta = tried.take_along_dim((best // len(shifts))[..., None, None], 3).squeeze(3)
+        theta[..., 0] += shifts[best % len(shifts)]
     return theta
 
 

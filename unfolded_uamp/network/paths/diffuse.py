@@ -26,7 +26,7 @@ PARTS = 5
 
 def _bumps(theta: Tensor, width: float, axes: Axes) -> tuple[Tensor, Tensor]:
     """About each atom, over the delays (B, Γ, P, delays) and angles (B, Γ, P, angles); mean 1."""
-    bumps = [torch.ones_like(theta[..., :1])] * 3
+    bumps = [theta.new_ones(*theta.shape[:-1], 1)] * 3
     for index, axis in enumerate(axes.searched):
         cells = torch.arange(axes.grid[axis], device=theta.device) * (math.pi / OVERSAMPLING)
         period = axes.period[index]
