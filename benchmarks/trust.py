@@ -43,9 +43,9 @@ def _error_db(result: uu.Estimate, draw: Draw) -> float:
 
 
 def _kept(result: uu.Estimate, one_user: bool) -> str:
-    if not result.used_prior:
-        return "one user or antenna" if one_user else "block"
-    return "beamspace" if getattr(result, "paths", None) is None else "paths"
+    if result.used_prior:
+        return "paths or beamspace"
+    return "one user or antenna" if one_user else "block"
 
 
 def run(seed: int, split: str, surface_share: float, number: int) -> Trial:

@@ -148,6 +148,7 @@ def test_a_constant_element_is_counted_in_the_direct_link():
         result = uu.estimate(case.Y, case.Phi, direct_link=True)
     np.testing.assert_allclose(result.direct, np.outer(case.G[:, 0], case.H[0]), atol=0.01)
     assert not result.cascaded()[0].any()
+    assert result.expected_nmse == pytest.approx(1 / 12, abs=1e-3)
 
 
 def changed(column):

@@ -49,6 +49,11 @@ class Pilots:
         return energy(self.Phi.mT)
 
     @cached_property
+    def hidden(self) -> int:
+        """How many elements are never on."""
+        return self.N - int(self.exposure.count_nonzero())
+
+    @cached_property
     def gram(self) -> Tensor:
         """(N, N) C = ΦᴴΦ, stored by columns."""
         return (self.Phi.mT @ self.Phi.conj()).mT

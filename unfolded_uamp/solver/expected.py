@@ -132,4 +132,7 @@ def expected_nmse(
         figures = per_trial(noise), per_trial(residual)
         name, features = "plain", _plain_features(problem, state, *figures, pace)
     columns = as_columns(features, problem.scale).to(problem.scale.dtype)
-    return calibrated(name, columns).nan_to_num(1).clamp_max(1)
+    expected = calibrated(name, columns).nan_to_num(1).clamp_max(1)
+    if name == "plain" and pilots.hidden:  # such an element is lost whole
+        return expected + (1 - expected) * pilots.hidden / pilots.N
+    return expected

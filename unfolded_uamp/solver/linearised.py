@@ -47,7 +47,7 @@ def crowding_of(pilots: Pilots) -> float:
 
 
 def _trace(problem: Problem, h: Tensor, ridge: Scalar) -> Scalar:
-    """tr (C ∘ h* hᵀ + ridge)⁻¹."""
+    """tr (C ∘ h* hᵀ + ridge)⁻¹, over the elements that Φ sees."""
     B, N, _ = h.shape
     ridges, exact = as_columns([ridge], problem.scale).expand(B, N), prefers_gram(problem)
     if exact and N <= PROBES:
@@ -55,6 +55,8 @@ def _trace(problem: Problem, h: Tensor, ridge: Scalar) -> Scalar:
     else:
         count = PROBES if exact else 1
         probes = fixed_normal(N, count, h).sgn().expand(B, N, count)
+    if problem.pilots.hidden:
+        probes = probes * problem.pilots.exposure.sign().unsqueeze(1)
     if exact:
         return (
             per_trial(real_inner(probes, solve_gram(problem.pilots, h, ridges, probes), 2)) / count
@@ -84,7 +86,7 @@ def linearise(
         ridge = at_least(noise / power / other.shape[2], least)
         trace = _trace(problem, other, ridge)
         errors.append(noise * trace * columns / (N * M * K))
-        leverages.append(at_least(N - ridge * trace, TINY) * columns / (L * M * K))
+        leverages.append(at_least(N - problem.pilots.hidden - ridge * trace, TINY) * columns / (L * M * K))
     a, b = leverages
     # For random patterns the two raise a + b to (a + b) / (1 - a - b); for orthogonal ones, not.
     crowding = min(crowding_of(problem.pilots) * L / N, 1)
