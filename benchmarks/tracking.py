@@ -15,6 +15,12 @@ from unfolded_uamp.system.metrics import cascaded_nmse, decibels
 from unfolded_uamp.system.simulation import Draw, System, generator
 
 TRIALS = 8
+LINKS: list[tuple[ChannelModel, int, float]] = [
+    (Rayleigh(), 4, 20),
+    (Rayleigh(), 8, 0),
+    (Rician(), 8, 10),
+    (Geometric(), 16, 10),
+]
 
 
 def _draws(system: System, count: int = TRIALS) -> list[Draw]:
@@ -43,9 +49,9 @@ def known_errors(draw: Draw) -> list[float]:
     G, Y = draw.G[0, 0], draw.Y[0]
     scales = torch.logspace(-6, -2, G.shape[1])
     known = uu.estimate(Y, draw.Phi, known_G=G * scales)
-    B = (draw.Phi.unsqueeze(1) * G).flatten(0, 1).cdouble()
+    B = (draw.Phi.unsqueeze(1) * G).flatten(0, 1).to(torch.complex128)
     matrix = B.mH @ B + draw.noise_variance * torch.eye(G.shape[1])
-    H = torch.linalg.solve(matrix, B.mH @ Y.flatten(1, 2).cdouble()).to(G.dtype)
+    H = torch.linalg.solve(matrix, B.mH @ Y.flatten(1, 2).to(B.dtype)).to(G.dtype)
     return [_nmse(known.G, known.H, draw), _nmse(draw.G[0], H, draw)]
 
 
@@ -86,11 +92,10 @@ def main() -> None:
         ["N", "M", "K", "L", "S", "SNR", "Shared", "Stacked by hand", "Bound"],
         [shared_row(*sizes) for sizes in [*sequences, (64, 8, 2, 16, 50, 20)]],
     )
-    links = [(Rayleigh(), 4, 20), (Rayleigh(), 8, 0), (Rician(), 8, 10), (Geometric(), 16, 10)]
     print_table(
         "NMSE in dB with a known G, at N = 64, M = 16 and K = 4.",
         ["Channel", "L", "SNR", "Known", "LMMSE"],
-        [known_row(*link) for link in links],
+        [known_row(*link) for link in LINKS],
     )
     print_table(
         "A shared G against the captures, at N = 64, M = 16, K = 4 and L = 12.",

@@ -86,7 +86,9 @@ def linearise(
         ridge = at_least(noise / power / other.shape[2], least)
         trace = _trace(problem, other, ridge)
         errors.append(noise * trace * columns / (N * M * K))
-        leverages.append(at_least(N - problem.pilots.hidden - ridge * trace, TINY) * columns / (L * M * K))
+        leverages.append(
+            at_least(N - problem.pilots.hidden - ridge * trace, TINY) * columns / (L * M * K)
+        )
     a, b = leverages
     # For random patterns the two raise a + b to (a + b) / (1 - a - b); for orthogonal ones, not.
     crowding = min(crowding_of(problem.pilots) * L / N, 1)

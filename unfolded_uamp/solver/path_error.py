@@ -165,12 +165,24 @@ def path_error(problem: Problem, state: PathState, changes: Tensor) -> tuple[Ten
         ),
     ]
     cells = math.log(max(N * capture.y.shape[1], 3))
-    D, Je, Ke, Ie = _delays(state), _spread(capture.power.sum(2)), _spread(capture.power.sum(1)), capture.psi.sum() ** 2 / (capture.psi.square().sum())
+    D, Je, Ke, Ie = (
+        _delays(state),
+        _spread(capture.power.sum(2)),
+        _spread(capture.power.sum(1)),
+        capture.psi.sum() ** 2 / (capture.psi.square().sum()),
+    )
     I = min(L, N) * (1 - _blind_share(state)) ** 0
-    ou, og = loads(state.users, view(state, False))[1], loads(state.station, view(state, True))[1][:, :1]
+    ou, og = (
+        loads(state.users, view(state, False))[1],
+        loads(state.station, view(state, True))[1][:, :1],
+    )
     figures += [D, Je, Ke, I, I * 0 + cells, ou.mean(1), og[:, 0]]
     for c in (0.25, 0.5, 1, 2):
-        figures += [_tail(state.users, (c * I * D * Je / cells)[:, None]) + 1e-6, _tail(state.station, (c * I * D * Ke / cells)[:, None]) + 1e-6, _tail(state.users, c * ou * (D[:, None] / capture.y.shape[1]) / cells) + 1e-6]
+        figures += [
+            _tail(state.users, (c * I * D * Je / cells)[:, None]) + 1e-6,
+            _tail(state.station, (c * I * D * Ke / cells)[:, None]) + 1e-6,
+            _tail(state.users, c * ou * (D[:, None] / capture.y.shape[1]) / cells) + 1e-6,
+        ]
     expected = calibrated("paths", torch.stack(figures, 1).nan_to_num(1))
     return expected.nan_to_num(1).clamp_max(1), torch.minimum(
         noise, noise - (share * residual).clamp_max(0.9 * noise)
