@@ -5,6 +5,7 @@ Run it again after a change to a network's weights, to the stop, or to the head'
 
 import argparse
 import json
+import multiprocessing
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -25,9 +26,13 @@ from unfolded_uamp.solver.plain import solve_plain
 from unfolded_uamp.system.metrics import cascaded_nmse
 from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System, generator
+from unfolded_uamp.system.wideband import FewPaths
 
-SEED, HIDDEN, STEPS, DECAY = 12, 16, 1500, 2e-4
-SYSTEMS = {"plain": 6000, "beamspace": 2400, "paths": 1500}
+SEED, HIDDEN, STEPS = 12, 16, 1500
+SYSTEMS = {"plain": 6000, "beamspace": 2400, "paths": 2400}
+DECAY = {"plain": 2e-4, "beamspace": 2e-4, "paths": 2e-3}
+FAINT_TERM = -8.0
+"""Further terms are often zero. Below this logarithm, their size tells nothing."""
 TOLERATED, CAUTION = 0.7, 3.0
 """An error this far (in nepers of power) above the figure costs CAUTION times as much again."""
 
@@ -57,36 +62,40 @@ def _path_case(rng: np.random.Generator) -> System:
         return system
     system = random_system(rng, N=(36, 400), M=(2, 32), K=(1, 8))
     L = max(4, round(system.L * rng.uniform(0.06, 0.3)))
-    channel = rng.choice(
-        np.array([Multipath(), Multipath(), Multipath(clusters=(0, 4)), system.channel])
-    )
+    channels = [*[Multipath()] * 3, Multipath(clusters=(0, 4)), FewPaths(), system.channel]
     return replace(
         system,
         L=L,
-        phases=str(rng.choice(["random", system.phases])),
-        channel=channel,
+        phases=str(rng.choice(["random", "random", system.phases])),
+        channel=channels[rng.integers(len(channels))],
         F=int(rng.choice([4, 16, 32])) if rng.random() < 0.5 else None,
         carrier_hz=float(rng.choice([3.5e9, 28e9])),
     )
 
 
-def path_examples(count: int) -> Iterator[tuple[Tensor, Tensor]]:
+def path_example(index: int) -> tuple[Any, float]:
     """Some runs are given G, and some a fixed depth."""
-    network = shared_network("paths", True)
+    torch.set_num_threads(1)
+    network, rng = shared_network("paths", True), generator(SEED, "train", index)
     assert isinstance(network, PathNetwork)
-    for index in range(count):
-        rng = generator(SEED, "train", index)
-        draw = _path_case(rng).draw(rng, split="train")
-        problem = Problem.build(draw.Y, Pilots(draw.Phi), draw.surface, draw.band)
-        g = draw.G.mT.reshape(-1, *draw.G.mT.shape[-2:]) if rng.random() < 0.1 else None
-        depth = int(rng.choice([2, 3, 5, 8])) if rng.random() < 0.08 else None
-        with (
-            mock.patch.object(path_error, "calibrated", side_effect=lambda _, f: f[:, 0]) as asked,
-            torch.no_grad(),
-        ):
-            outcome = solve_paths(network, problem, depth, None, known_g=g)
-        G, H, _ = problem.restore(outcome.g, outcome.h, problem.scale)
-        yield asked.call_args.args[1][0], cascaded_nmse(G.mT, H, draw.G.mT, draw.H).mean()
+    draw = _path_case(rng).draw(rng, split="train")
+    problem = Problem.build(draw.Y, Pilots(draw.Phi), draw.surface, draw.band)
+    g = draw.G.mT.reshape(-1, *draw.G.mT.shape[-2:]) if rng.random() < 0.1 else None
+    depth = int(rng.choice([2, 3, 5, 8])) if rng.random() < 0.08 else None
+    with (
+        mock.patch.object(path_error, "calibrated", return_value=torch.zeros(1)) as asked,
+        torch.no_grad(),
+    ):
+        outcome = solve_paths(network, problem, depth, None, known_g=g)
+    G, H, _ = problem.restore(outcome.g, outcome.h, problem.scale)
+    error = cascaded_nmse(G.mT, H, draw.G.mT, draw.H).mean()
+    return asked.call_args.args[1][0].tolist(), float(error)
+
+
+def path_examples(count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for features, error in pool.imap(path_example, range(count)):
+            yield torch.tensor(features), torch.tensor(error)
 
 
 def examples(name: str, count: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -108,15 +117,17 @@ def examples(name: str, count: int) -> Iterator[tuple[Tensor, Tensor]]:
             yield question.args[1][0], cascaded_nmse(G.mT, H, draw.G.mT, draw.H)[0]
 
 
-def fit(features: Tensor, errors: Tensor) -> expected.Head:
+def fit(features: Tensor, errors: Tensor, terms: int, decay: float) -> expected.Head:
     """By the distance in dB, with more weight on a figure that is far too low."""
     usable = features.isfinite().all(1) & errors.isfinite()
     features, goal = features[usable].clamp_min(1e-12), errors[usable].clamp_max(1).log()
     logs = features.log()
     low, high = logs.quantile(torch.tensor([0.01, 0.99]), dim=0)
+    low[1:terms] = low[1:terms].clamp_min(FAINT_TERM)
     mean, spread = logs.clamp(low, high).mean(0), logs.clamp(low, high).std(0) + 0.1
     torch.manual_seed(SEED)
-    weights = [0.2 * torch.randn(shape) for shape in ((len(mean), HIDDEN), HIDDEN, HIDDEN, 1)]
+    shapes = (len(mean), HIDDEN), HIDDEN, (HIDDEN, terms), terms
+    weights = [0.2 * torch.randn(shape) for shape in shapes]
     hidden, bias, output, offset = (weight.requires_grad_() for weight in weights)
 
     def head() -> expected.Head:
@@ -126,11 +137,11 @@ def fit(features: Tensor, errors: Tensor) -> expected.Head:
     optimizer = torch.optim.Adam(weights, 0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for _ in range(STEPS):
-        figure = (features[:, 0] * head()(features)).log()
+        figure = head()(features).log()
         miss = goal - torch.where(goal < 0, figure, figure.clamp_max(0))
         loss = (miss.abs() + CAUTION * (miss - TOLERATED).relu()).mean()
         optimizer.zero_grad()
-        (loss + DECAY * (hidden.square().sum() + output.square().sum())).backward()
+        (loss + decay * (hidden.square().sum() + output.square().sum())).backward()
         optimizer.step()
         schedule.step()
     return head()
@@ -150,7 +161,7 @@ def main() -> None:
     name = parser.parse_args().head
     runs = path_examples(SYSTEMS[name]) if name == "paths" else examples(name, SYSTEMS[name])
     features, errors = map(torch.stack, zip(*runs, strict=True))
-    store(name, fit(features, errors))
+    store(name, fit(features, errors, path_error.TERMS if name == "paths" else 1, DECAY[name]))
     print(f"Fitted on {len(errors)} runs; wrote {expected.HEADS}.")
 
 

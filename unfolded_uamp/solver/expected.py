@@ -40,20 +40,24 @@ class Pace(NamedTuple):
 
 
 class Head(NamedTuple):
-    """One hidden layer on the logarithms of positive features, held to the range of its fit."""
+    """A sum of the first features, each times a factor that one hidden layer gives.
+
+    That layer reads the logarithms of all features, held to the range of its fit.
+    """
 
     low: Tensor
     high: Tensor
     hidden: Tensor
     bias: Tensor
-    output: Tensor
-    offset: Tensor
+    output: Tensor  # (hidden, terms)
+    offset: Tensor  # (terms,)
 
     def __call__(self, features: Tensor) -> Tensor:
-        """(B, features) to the factor (B,) on the variance."""
+        """(B, features) to the expected NMSE (B,)."""
         inputs = features.log().clamp(self.low, self.high)
         hidden = torch.addmm(self.bias, inputs, self.hidden).tanh()
-        return LEAST_FACTOR + torch.addmv(self.offset, hidden, self.output).exp()
+        factors = torch.addmm(self.offset, hidden, self.output).exp()
+        return LEAST_FACTOR * features[:, 0] + (factors * features[:, : len(self.offset)]).sum(1)
 
 
 @functools.cache
@@ -63,8 +67,8 @@ def _head(name: str, dtype: torch.dtype, device: torch.device) -> Head:
 
 
 def calibrated(name: str, features: Tensor) -> Tensor:
-    """(B,) the first feature, which is the variance over the channel's power, as raised."""
-    return features[:, 0] * _head(name, features.dtype, features.device)(features)
+    """(B,) from features whose first is the variance over the channel's power."""
+    return _head(name, features.dtype, features.device)(features)
 
 
 def _plain_features(

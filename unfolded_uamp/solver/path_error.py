@@ -2,7 +2,8 @@
 
 It is the error on an unseen configuration, less the noise: what the fitted unknowns took from the
 noise, and the signal that the atoms leave. A search picks the peaks that fit best, which no count
-of unknowns shows, so a fitted head raises the figure where the observations are few.
+of unknowns shows. So a fitted head weighs that figure and four more: how much the last layers
+changed, the directions to which Φ is blind, and each side's surplus atoms.
 """
 
 import math
@@ -10,15 +11,20 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.paths.capture import back_project, column_power, observe, sketch
 from unfolded_uamp.network.paths.detect import cell_energy
-from unfolded_uamp.network.paths.noise import MOST_FITTED, total
-from unfolded_uamp.network.paths.state import PathState, Side, loads, view
+from unfolded_uamp.network.paths.noise import total
+from unfolded_uamp.network.paths.state import PathState, loads, view
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.expected import calibrated
+from unfolded_uamp.solver.linearised import crowding_of
 from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy
 from unfolded_uamp.system.tensors import TINY, abs2, energy, fixed_normal
 
+TERMS = 5
+LEAST_TERM = 1e-9
+"""A head reads logarithms."""
 PROBES = 8
 SUBCARRIERS = 4
 """Those on which the residual is examined."""
@@ -109,22 +115,28 @@ def _blind_share(state: PathState) -> Tensor:
     return (cells < BLIND * cells.mean(1, keepdim=True)).to(cells.dtype).mean(1)
 
 
-def _spread(power: Tensor) -> Tensor:
-    """(B,) over how many of its entries `power` (B, n) is spread."""
-    return power.sum(1).square() / (power.square().sum(1) + TINY)
-
-
 def _delays(state: PathState) -> Tensor:
     """(B,) over how many dimensions of the band the capture's power is spread."""
     X = state.capture.y[:, :: math.ceil(state.capture.y.shape[1] / 64)].flatten(2)
     return energy(X, 2).square() / (energy(X @ X.mH, 2) + TINY)
 
 
-def _tail(side: Side, recoverable: Tensor) -> Tensor:
-    """(B,) the share of a side's power beyond the `recoverable` (B, Γ) strongest atoms of a group."""
-    power = energy(side.paths.gain).sort(descending=True).values
+def _overload(state: PathState, is_station: bool, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(B,) a side's unknowns per observation, its observations, and its power in surplus atoms.
+
+    Only `share` (B,) of the subcarriers count as observations. A search needs about the logarithm
+    of its cells in observations for each atom, so atoms beyond that many would fit anything.
+    """
+    side = state.station if is_station else state.users
+    load, observations, _ = loads(side, view(state, is_station))
+    groups = side.paths.gain.shape[1]
+    load, observations = load / share[:, None], (observations * share[:, None])[:, :groups]
+    recoverable = observations / math.log(max(side.channel.shape[1] * side.channel.shape[3], 3))
+    power = energy(side.paths.gain).sort(descending=True).values  # (B, Γ, P)
     beyond = torch.arange(1, power.shape[2] + 1, device=power.device) - recoverable.unsqueeze(-1)
-    return (power * beyond.clamp(0, 1)).sum((1, 2)) / (power.sum((1, 2)) + TINY)
+    surplus = (power * beyond.clamp(0, 1)).sum((1, 2)) / (power.sum((1, 2)) + TINY)
+    columns = column_power(side.channel)
+    return (load * columns).sum(1) / (columns.sum(1) + TINY), observations.mean(1), surplus
 
 
 def path_error(problem: Problem, state: PathState, changes: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,58 +144,35 @@ def path_error(problem: Problem, state: PathState, changes: Tensor) -> tuple[Ten
     N, M, K, L = problem.sizes
     capture, noise, power = state.capture, state.noise_variance[:, 0], _power(state) / (M * K)
     fitted, diffuse = _parts(state)
-    residual, (g_share, g_doubt, h_share, h_doubt) = _leftover(problem, state)
+    residual, (g_share, g_doubt, h_share, _) = _leftover(problem, state)
     # Rich scattering outside the kept antenna directions looks like noise to the layers.
-    share = (g_share - g_doubt).clamp(0, 1)
-    error = fitted + diffuse + share * residual / power
+    missed = (g_share - g_doubt).clamp(0, 1) * residual
+    error = fitted + diffuse + missed / power
     error = error / (1 + error)
 
-    observations = capture.y[0, :, 0, 0].numel()  # of one user, along one antenna direction
-    user_load = loads(state.users, view(state, False))[0]
-    user_power = column_power(state.users.channel)
-    station_load = state.station.freedom.amax(1) / (observations * K)
+    share = (_delays(state) / capture.y.shape[1]).clamp(1 / capture.y.shape[1], 1)
+    h_load, observations, h_surplus = _overload(state, False, share)
+    g_load, _, g_surplus = _overload(state, True, share)
+    late = changes[:, changes.shape[1] // 2 :].mean(1)
+    # The first is halved because a head mostly raises it, and shrinkage can beat it.
+    terms = [error / 2, late, _blind_share(state), h_surplus, g_surplus]
     figures = [
-        error / 2,  # a head mostly raises its first figure, and shrinkage can beat this one
         fitted / (fitted + diffuse + TINY),
         0.1 + g_share.clamp(0, 1),
         0.1 + h_share.clamp(0, 1),
-        g_doubt.clamp(0.02, 1),
-        h_doubt.clamp(0.02, 1),
-        (user_load * user_power).sum(1) / (user_power.sum(1) + TINY) + 0.01,
-        station_load.clamp(0.01, MOST_FITTED),
-        changes[:, -1] / (error + TINY) + 1e-3,
-        changes[:, changes.shape[1] // 2 :].mean(1) / (error + TINY) + 1e-3,
-        0.02 + _blind_share(state),
+        late / (error + TINY) + 1e-3,
+        0.01 + h_load,
+        0.01 + g_load,
+        observations,
+        share,
         noise,
         residual / noise,
         power,
+        power / (1 - noise).clamp_min(LEAST_SIGNAL),
         capture.used.sum(1),
-        1 + capture.rest_count.clamp_max(100),
-        *(
-            torch.full_like(noise, x)
-            for x in (min(observations, 512), min(K, 16), min(L / N, 1), min(N, 256))
-        ),
+        0.1 + torch.full_like(noise, crowding_of(problem.pilots) * L / N),
+        *(torch.full_like(noise, x) for x in (min(K, 16), min(L, 64), min(L / N, 1))),
     ]
-    cells = math.log(max(N * capture.y.shape[1], 3))
-    D, Je, Ke, Ie = (
-        _delays(state),
-        _spread(capture.power.sum(2)),
-        _spread(capture.power.sum(1)),
-        capture.psi.sum() ** 2 / (capture.psi.square().sum()),
-    )
-    I = min(L, N) * (1 - _blind_share(state)) ** 0
-    ou, og = (
-        loads(state.users, view(state, False))[1],
-        loads(state.station, view(state, True))[1][:, :1],
-    )
-    figures += [D, Je, Ke, I, I * 0 + cells, ou.mean(1), og[:, 0]]
-    for c in (0.25, 0.5, 1, 2):
-        figures += [
-            _tail(state.users, (c * I * D * Je / cells)[:, None]) + 1e-6,
-            _tail(state.station, (c * I * D * Ke / cells)[:, None]) + 1e-6,
-            _tail(state.users, c * ou * (D[:, None] / capture.y.shape[1]) / cells) + 1e-6,
-        ]
-    expected = calibrated("paths", torch.stack(figures, 1).nan_to_num(1))
-    return expected.nan_to_num(1).clamp_max(1), torch.minimum(
-        noise, noise - (share * residual).clamp_max(0.9 * noise)
-    )
+    features = torch.stack([*(term + LEAST_TERM for term in terms), *figures], 1).nan_to_num(1)
+    expected = calibrated("paths", features).nan_to_num(1).clamp_max(1)
+    return expected, noise - missed.clamp_max(0.9 * noise)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
@@ -10,12 +11,28 @@ from unfolded_uamp.solver.outcome import Outcome, gather_trials, select_trials
 from unfolded_uamp.solver.path_error import change, least_error, path_error
 from unfolded_uamp.solver.stopping import DIVERGED_RESIDUAL
 from unfolded_uamp.solver.subcarriers import Progress
+from unfolded_uamp.system.metrics import cascaded_energy
+from unfolded_uamp.system.tensors import TINY
 
 SETTLED = 0.25
 """Weak atoms keep opening and closing, so a run has settled once a layer changes the channel by
 less than this share of its error."""
 PATIENCE = 2
 """A run that has not settled goes on to this multiple of the trained depth."""
+HOPELESS = 0.9
+"""An expected error counts as at most this, so that no estimate is scaled to zero."""
+
+
+def _plausible(g: Tensor, h: Tensor, expected: Tensor, noise: Tensor) -> Tensor:
+    """h, scaled down where a poor estimate has more power than its error allows.
+
+    Atoms that Φ hardly sees can grow far beyond the capture. A conditional mean with the error e has
+    1 - e of the signal's power. A further 1 / e leaves room, so that no good estimate is touched.
+    """
+    size = g.shape[-2] * g.shape[-1] * h.shape[-1]
+    power = cascaded_energy(g, h).view(len(g), -1).mean(1) / size
+    most = (1 / expected.clamp(TINY, HOPELESS) - 1) * (1 - noise).clamp_min(LEAST_SIGNAL)
+    return h * (most / (power + TINY)).clamp_max(1).sqrt().view(-1, *[1] * (h.ndim - 1))
 
 
 def _finish(
@@ -29,7 +46,7 @@ def _finish(
     expected, noise = path_error(problem, state, changes)
     state = network.conclude(state, problem)
     g, h = state.g, state.h
-    residual = problem.residual(g, h)
+    residual, h = problem.residual(g, h), _plausible(g, h, expected, noise)
     diverged = ~(residual < DIVERGED_RESIDUAL)
     expected = torch.where(diverged, 1, expected)
     counts = torch.full_like(diverged, count, dtype=torch.long)

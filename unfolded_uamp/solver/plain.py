@@ -15,6 +15,7 @@ from unfolded_uamp.solver.converge import converge
 from unfolded_uamp.solver.linearised import COLOURED, colour
 from unfolded_uamp.solver.one_user import solve_one_user
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
+from unfolded_uamp.solver.twins import exchanged
 from unfolded_uamp.system.tensors import unit_rows
 
 PRIOR_MATTERS = 0.002
@@ -55,6 +56,20 @@ def _with_second_opinion(
     return replace_trials(first, doubtful.index_put((doubtful,), better), new)
 
 
+def _with_twins_in_place(
+    solver: Iterative[Any], first: Outcome, problem: Problem, tolerance: float | None
+) -> Outcome:
+    """Run again from exchanged twins, and keep the better fit."""
+    again, h = exchanged(problem, first.g, first.h, first.noise_variance)
+    if not again.any():
+        return first
+    old = select_trials(first, again)
+    new = converge(solver, problem.select(again), None, tolerance, h[again])
+    better = (new.residual < old.residual) & ~new.diverged
+    new = select_trials(new._replace(iterations=new.iterations + old.iterations), better)
+    return replace_trials(first, again.index_put((again,), better), new)
+
+
 def solve_plain(
     solver: Iterative[Any],
     problem: Problem,
@@ -76,6 +91,8 @@ def solve_plain(
     else:
         outcome = converge(solver, oriented, iterations, tolerance, initial_h)
         if is_own and problem.load < 1:
+            if iterations is None:
+                outcome = _with_twins_in_place(solver, outcome, oriented, tolerance)
             outcome = _with_second_opinion(outcome, oriented, iterations, tolerance)
     mirrored = oriented.mirrored != problem.mirrored
     return outcome._replace(g=outcome.h, h=outcome.g) if mirrored else outcome
