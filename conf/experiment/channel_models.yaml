@@ -1,5 +1,5 @@
 # @package _global_
-# What the beamspace prior gains or costs on each synthetic channel model.
+# What `surface` gains or costs on each synthetic channel model.
 system: {N: 64, M: 16, K: 8, snr_db: 10}
 evaluation:
   sweep: L
@@ -9,7 +9,7 @@ evaluation:
     - {channel: {kind: correlated}}
     - {channel: {kind: rician}}
     - {channel: {kind: geometric}}
-  methods: [beamspace, unfolded]
+  methods: [surface, unfolded]
   crlb: false
   min_trials: 30
   max_trials: 30

@@ -6,7 +6,7 @@ defaults:
 system: {N: 64, M: 16, K: 8}
 evaluation:
   sweep: case
-  methods: [beamspace, beamspace-untrained, unfolded, uamp, als, oracle]
+  methods: [surface, unfolded, uamp, als, oracle]
   crlb: false
   min_trials: 40
   max_trials: 40

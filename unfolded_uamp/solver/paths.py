@@ -26,8 +26,8 @@ HOPELESS = 0.9
 def _plausible(g: Tensor, h: Tensor, expected: Tensor, noise: Tensor) -> Tensor:
     """h, scaled down where a poor estimate has more power than its error allows.
 
-    Atoms that Φ hardly sees can grow far beyond the capture. A conditional mean with the error e has
-    1 - e of the signal's power. A further 1 / e leaves room, so that no good estimate is touched.
+    Atoms that Φ hardly sees can grow far beyond the capture. A conditional mean with the error e
+    has 1 - e of the signal's power. A further 1 / e of room leaves every good estimate alone.
     """
     size = g.shape[-2] * g.shape[-1] * h.shape[-1]
     power = cascaded_energy(g, h).view(len(g), -1).mean(1) / size
