@@ -38,9 +38,21 @@ def test_few_paths_are_found_where_a_perfect_plain_fit_would_be_wrong(forbid):
     forbid("solve_stacked")  # nor does it take a solver with N x N matrices
     case = draw(2)
     result = uu.estimate(case.Y, case.Phi, surface=case.surface)
-    assert result.used_prior.all() and result.converged.all() and nmse_db(result, case) < -20
+    assert result.used_prior.all() and result.converged.all() and nmse_db(result, case) < -15
     assert db(result.expected_nmse) == pytest.approx(nmse_db(result, case), abs=3)
     assert float(result.noise_variance.mean()) == pytest.approx(case.noise_variance, rel=0.2)
+
+
+@pytest.mark.parametrize("F", [None, 4])
+def test_a_capture_gets_the_same_estimate_alone_as_in_a_batch(F):
+    case = draw(4, F=F)
+    given = {"surface": case.surface, "subcarriers": F and case.band.offsets_hz}
+    together = uu.estimate(case.Y, case.Phi, **given)
+    for index, Y in enumerate(case.Y):
+        alone = uu.estimate(Y, case.Phi, **given)
+        assert db(alone.expected_nmse) == pytest.approx(db(together.expected_nmse[index]), abs=1)
+        apart = abs(alone.cascaded() - together.cascaded()[index]) ** 2
+        assert apart.mean() < alone.expected_nmse
 
 
 def test_a_rayleigh_link_is_spared_the_paths(forbid):

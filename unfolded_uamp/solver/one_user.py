@@ -89,6 +89,11 @@ def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> 
     weakest = torch.linalg.svdvals(problem.R[..., 0])[:, -1:].double().square()
     beyond = (noises * (P**0.5 - M**0.5) ** 2 / (weakest + problem.rounding**2)).clamp_min(1).log()
     fit -= abs(P - M) * beyond.square()
+    # It also fills every slot. Where the patterns are beams, most of them miss a few-path link.
+    quartile = energy(problem.Y[..., 0]).double().quantile(0.25, 1, keepdim=True)
+    of_noise = M * (1 - 1 / (9 * M) - 0.674 / (3 * M**0.5)) ** 3  # after Wilson and Hilferty
+    beyond = (noises * of_noise / (quartile + problem.rounding**2)).clamp_min(1).log()
+    fit -= L * M / 8 * beyond.square()  # over twice the variance of a quartile's logarithm
 
     parts = split.strong, split.weak, split.patterns
     strong, weak, lost = (

@@ -60,7 +60,8 @@ def _parts(state: PathState) -> tuple[Tensor, Tensor]:
         (state.station, powers[1][:, None], 2),
     ):
         information = (capture.used[..., None] * power * (capture.psi / variance).sum(3)).sum(axis)
-        share = side.freedom / (capture.y.shape[1] * information + TINY)
+        # In a batch, a capture may leave some of the antenna directions unused.
+        share = (information > 0) * side.freedom / (capture.y.shape[1] * information + TINY)
         fitted = fitted + share.sum(1) * power.sum((1, 2))
     J, M = capture.used.sum(1), capture.basis.shape[1]
     fitted = fitted + noise[:, 0] * J * (M - J) / observations  # the antenna directions themselves

@@ -1,4 +1,4 @@
-"""With `surface`, several models compete, and each trial keeps the lowest expected error.
+"""With `surface`, several models compete, and each trial keeps the lowest risk.
 
 That one rule makes the choice. The rest of this file only spares a run that cannot win.
 """
@@ -23,6 +23,9 @@ from unfolded_uamp.system.tensors import TINY, energy
 STANDARD_ERRORS = 3.0
 GOOD_NMSE = 0.1
 """Above this an estimate is of little use, and any further model is worth its time."""
+USELESS_NMSE = 0.75
+SKEW = 2.0
+"""Of `_risk`. On validation draws, anything from 1 to 4 chooses as well."""
 CHEAP_BEAMSPACE, LARGEST_BEAMSPACE = 128, 400
 """Its N³ costs about as much as the paths at the first N, and several seconds at the second."""
 
@@ -70,9 +73,16 @@ def _entry(outcome: Outcome, used_surface: bool, depth: int) -> Choice:
     return Choice(outcome, flags, torch.full_like(outcome.iterations, depth))
 
 
+def _risk(choice: Choice) -> Tensor:
+    """(B,) the mean error. The expected one is a median, and for a model of the surface the mean
+    lies above it. The poorer its estimate, the likelier it is that its search went wrong."""
+    expected = choice.outcome.expected_nmse
+    return torch.where(choice.used_surface, expected * (1 + SKEW * expected), expected)
+
+
 def _keep_better(best: Choice, trials: Tensor, other: Choice) -> Choice:
     """`other` has a result for each of the `trials` (B,) that is true."""
-    wins = other.outcome.expected_nmse < best.outcome.expected_nmse[trials]
+    wins = _risk(other) < _risk(best)[trials]
     if len(wins) == len(trials) and wins.all():  # spares a copy of a large estimate
         return other
     where = torch.zeros_like(trials).index_put((trials,), wins)
@@ -125,7 +135,8 @@ def with_surface(
     if models.beamspace is not None and problem.band is None and N <= LARGEST_BEAMSPACE:
         worthwhile = (best.outcome.expected_nmse > GOOD_NMSE) | (N <= CHEAP_BEAMSPACE)
         best = compete(best, models.beamspace, open_ & worthwhile, (0.9, 0.9))
-    can_win = _plain_floor(problem, best.outcome.noise_variance) < best.outcome.expected_nmse
+    to_beat = torch.maximum(best.outcome.expected_nmse, _risk(best).clamp_max(USELESS_NMSE))
+    can_win = _plain_floor(problem, best.outcome.noise_variance) < to_beat
     return compete(best, models.plain, ~tried & can_win, (0.9, 1))
 
 
