@@ -164,6 +164,13 @@ def test_one_user_keeps_least_squares_where_the_noise_is_weak(channel):
     assert nmse_db(estimate(case.Y, case.Phi)[0], case) == pytest.approx(-30, abs=0.5)
 
 
+def test_one_antenna_tells_a_strong_signal_by_the_beams_that_miss_it():
+    H = rays(np.random.default_rng(2), 1, 32).T * np.ones(4)
+    case = link(N=32, M=1, K=4, Phi=dft(32, 32), snr_db=30, G=np.ones((1, 32)), H=H)
+    result = estimate(case.Y, case.Phi)[0]
+    assert nmse_db(result, case) < -25 and db(result.expected_nmse) < -15
+
+
 def test_a_rician_link_on_short_pilots_keeps_up_with_als_and_suggests_the_surface():
     case = link(**rician(0, 32, 16, 4, 8), L=14, snr_db=18)
     result, said = estimate(case.Y, case.Phi)

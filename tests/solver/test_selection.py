@@ -55,6 +55,21 @@ def test_a_capture_gets_the_same_estimate_alone_as_in_a_batch(F):
         assert apart.mean() < alone.expected_nmse
 
 
+@pytest.mark.filterwarnings("error::unfolded_uamp.EstimationWarning")
+def test_one_bit_phases_may_repeat_a_pattern():
+    case = draw(L=10, F=8, bits=1)
+    assert len(case.Phi.real.sign().unique(dim=1).T) < 144
+    result = uu.estimate(case.Y, case.Phi, surface=case.surface, subcarriers=case.band.offsets_hz)
+    assert nmse_db(result, case) < -12
+
+
+def test_the_noise_is_told_from_what_the_atoms_leave():
+    system = System(256, 16, 4, 24, snr_db=60, channel=Multipath(clusters=(2, 6)))
+    case = system.draw(generator(2, "validation"))
+    result = uu.estimate(case.Y, case.Phi, surface=case.surface)
+    assert float(result.noise_variance) == pytest.approx(case.noise_variance, rel=0.3)
+
+
 def test_a_rayleigh_link_is_spared_the_paths(forbid):
     forbid("solve_paths")
     case = link(N=16, M=8, K=6, L=16, batch=(4,))

@@ -181,7 +181,7 @@ class Estimator:
         with torch.inference_mode():
             front = self._front_end(dtype, device)
             K = T if front.despread is None else front.despread.shape[1]
-            _warn(front.doubts + (front.twin_doubts if setup.known_G is None else []))
+            _warn(front.doubts)
 
         captures, count = Y.reshape(-1, *shape), math.prod(batch)
         fields: dict[str, Tensor] = {}
@@ -202,6 +202,8 @@ class Estimator:
             if progress is not None:
                 progress((chunk.stop - chunk.start) * S)
 
+        if setup.known_G is None and not fields["used_prior"].all():
+            _warn(front.twin_doubts)
         flags = [fields.pop("silent"), fields.pop("cause")]
         flags += [fields[name] for name in ("diverged", "converged", "expected_nmse")]
         _warn(diagnosis.outcome_doubts(self._tried(front, M, S * K), *map(torch.flatten, flags)))

@@ -41,7 +41,7 @@ class FrontEnd:
         self.doubts = diagnosis.angle_doubts(Phi) + diagnosis.constant_doubts(constant)
         self.doubts += diagnosis.off_doubts(off)
         self.twin_doubts = diagnosis.twin_doubts(self.pilots)
-        """A known G tells such elements apart."""
+        """A known G, or a model of the surface, tells such elements apart."""
         self.despread: Tensor | None = None
         if X is not None:
             self._prepare_pilots(X)

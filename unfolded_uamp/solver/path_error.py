@@ -176,4 +176,5 @@ def path_error(problem: Problem, state: PathState, changes: Tensor) -> tuple[Ten
     ]
     features = torch.stack([*(term + LEAST_TERM for term in terms), *figures], 1).nan_to_num(1)
     expected = calibrated("paths", features).nan_to_num(1).clamp_max(1)
-    return expected, noise - missed.clamp_max(0.9 * noise)
+    taken_for_noise = (missed - (residual - noise).clamp_min(0)).clamp_min(0)
+    return expected, noise - taken_for_noise.clamp_max(0.9 * noise)
