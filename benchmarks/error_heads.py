@@ -62,7 +62,12 @@ def _path_case(rng: np.random.Generator) -> System:
         return system
     system = random_system(rng, N=(36, 400), M=(2, 32), K=(1, 8))
     L = max(4, round(system.L * rng.uniform(0.06, 0.3)))
-    channels = [*[Multipath()] * 3, Multipath(clusters=(0, 4)), FewPaths(), system.channel]
+    channels: list[Any] = [
+        *[Multipath()] * 3,
+        Multipath(clusters=(0, 4)),
+        FewPaths(),
+        system.channel,
+    ]
     return replace(
         system,
         L=L,

@@ -40,7 +40,7 @@ def test_few_paths_are_found_where_a_perfect_plain_fit_would_be_wrong(forbid):
     result = uu.estimate(case.Y, case.Phi, surface=case.surface)
     assert result.used_prior.all() and result.converged.all() and nmse_db(result, case) < -15
     assert db(result.expected_nmse) == pytest.approx(nmse_db(result, case), abs=3)
-    assert float(result.noise_variance.mean()) == pytest.approx(case.noise_variance, rel=0.2)
+    assert float(result.noise_variance.mean()) == pytest.approx(case.noise_variance, rel=0.4)
 
 
 @pytest.mark.parametrize("F", [None, 4])

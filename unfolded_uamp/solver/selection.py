@@ -14,6 +14,7 @@ from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.delays import delay_dimensions, solve_band
+from unfolded_uamp.solver.doubt import apart, least_beside, unseen_paths
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
 from unfolded_uamp.solver.paths import solve_paths
 from unfolded_uamp.solver.sequence import solve_stacked
@@ -83,13 +84,17 @@ def _risk(choice: Choice) -> Tensor:
 def _keep_better(best: Choice, trials: Tensor, other: Choice) -> Choice:
     """`other` has a result for each of the `trials` (B,) that is true."""
     wins = _risk(other) < _risk(best)[trials]
-    if len(wins) == len(trials) and wins.all():  # spares a copy of a large estimate
+    old, new = best.outcome.expected_nmse[trials], other.outcome.expected_nmse
+    if trials.all() and old.isinf().all():  # spares a copy of a large estimate
         return other
+    distance = apart(select_trials(best.outcome, trials), other.outcome)
+    is_plain = ~torch.where(wins, best.used_surface[trials], other.used_surface)
+    least = least_beside(torch.where(wins, old, new), distance, is_plain).nan_to_num(0, 0)
     where = torch.zeros_like(trials).index_put((trials,), wins)
     outcome = replace_trials(best.outcome, where, select_trials(other.outcome, wins))
-    flags = (
-        old.index_put((where,), new[wins]) for old, new in zip(best[1:], other[1:], strict=True)
-    )
+    expected = torch.maximum(torch.where(wins, new, old), least.to(new.dtype)).clamp_max(1)
+    outcome = outcome._replace(expected_nmse=outcome.expected_nmse.index_put((trials,), expected))
+    flags = (a.index_put((where,), b[wins]) for a, b in zip(best[1:], other[1:], strict=True))
     return Choice(outcome, *flags)
 
 
@@ -137,7 +142,10 @@ def with_surface(
         best = compete(best, models.beamspace, open_ & worthwhile, (0.9, 0.9))
     to_beat = torch.maximum(best.outcome.expected_nmse, _risk(best).clamp_max(USELESS_NMSE))
     can_win = _plain_floor(problem, best.outcome.noise_variance) < to_beat
-    return compete(best, models.plain, ~tried & can_win, (0.9, 1))
+    is_cheap = min(problem.sizes[1:3]) == 1 and problem.band is None  # and then checks the others
+    best = compete(best, models.plain, ~tried & (can_win | is_cheap), (0.9, 1))
+    expected = best.outcome.expected_nmse + best.used_surface * unseen_paths(problem)
+    return best._replace(outcome=best.outcome._replace(expected_nmse=expected.clamp_max(1)))
 
 
 def given_g(
