@@ -27,7 +27,8 @@ class Trial(NamedTuple):
     number: int
     system: str
     surface: bool
-    kept: str
+    one_view: bool
+    """Whether it has one user or one antenna."""
     true_db: float
     expected_db: float
     als_db: float
@@ -40,12 +41,6 @@ class Trial(NamedTuple):
 
 def _error_db(result: uu.Estimate, draw: Draw) -> float:
     return decibels(float(cascaded_nmse(result.G.mT, result.H, draw.G.mT, draw.H)))
-
-
-def _kept(result: uu.Estimate, one_user: bool) -> str:
-    if result.used_prior:
-        return "paths or beamspace"
-    return "one user or antenna" if one_user else "block"
 
 
 def run(seed: int, split: str, surface_share: float, number: int) -> Trial:
@@ -61,7 +56,7 @@ def run(seed: int, split: str, surface_share: float, number: int) -> Trial:
     sizes = " ".join(f"{name}={getattr(system, name)}" for name in "NMKL")
     name = f"{sizes} {system.phases} {type(system.channel).__name__} {system.snr_db:.0f} dB"
     errors = _error_db(result, draw), decibels(float(result.expected_nmse)), _error_db(als, draw)
-    return Trial(number, name, surface, _kept(result, 1 in (system.M, system.K)), *errors, said)
+    return Trial(number, name, surface, 1 in (system.M, system.K), *errors, said)
 
 
 def _share(trials: list[Trial], holds: Callable[[Trial], object]) -> str:
@@ -105,7 +100,7 @@ def plot(trials: list[Trial], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--split", choices=SPLITS, default="test")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--surface-share", type=float, default=0.5)
@@ -127,8 +122,8 @@ def main() -> None:
 
     groups = {"All": trials, "Without `surface`": [t for t in trials if not t.surface]}
     groups["With `surface`"] = [t for t in trials if t.surface]
-    for kept in sorted({trial.kept for trial in trials}):
-        groups[f"Kept: {kept}"] = [trial for trial in trials if trial.kept == kept]
+    groups["M and K above 1"] = [t for t in trials if not t.one_view]
+    groups["M or K is 1"] = [t for t in trials if t.one_view]
     print_table(
         f"Seed {options.seed} of the {options.split} split.",
         ["Systems", "Count", "Misleading", "Median gap (dB)", "Good, yet warned", "Behind ALS"],

@@ -37,6 +37,11 @@ def least_beside(rival_nmse: Tensor, distance: Tensor, rival_is_sure: Tensor) ->
     return torch.maximum(far, close).clamp_min(0).square()
 
 
+def has_one_view(problem: Problem) -> bool:
+    """With one user or antenna on one subcarrier, a model of the surface often fits the noise."""
+    return min(problem.sizes[1:3]) == 1 and problem.band is None
+
+
 def unseen_paths(problem: Problem) -> Tensor:
     """The error to expect from paths where Φ is blind, as some rows of a DFT are to the others."""
     assert problem.surface is not None

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.beamspace.layer import BeamspaceState
 from unfolded_uamp.network.block.sweeps import SweepState
-from unfolded_uamp.network.noise import LEAST_SIGNAL
+from unfolded_uamp.network.noise import LEAST_SIGNAL, MOST_FITTED
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.scalars import Scalar, as_columns, at_least, per_trial
 from unfolded_uamp.solver.linearised import crowding_of, linearise
@@ -137,6 +137,8 @@ def expected_nmse(
         name, features = "plain", _plain_features(problem, state, *figures, pace)
     columns = as_columns(features, problem.scale).to(problem.scale.dtype)
     expected = calibrated(name, columns).nan_to_num(1).clamp_max(1)
-    if name == "plain" and pilots.hidden:  # such an element is lost whole
+    if isinstance(state, BeamspaceState):  # a fit that leaves no observation over cannot be checked
+        return torch.where(state.fitted[:, 0] < MOST_FITTED, expected, expected.clamp_min(0.5))
+    if pilots.hidden:  # such an element is lost whole
         return expected + (1 - expected) * pilots.hidden / pilots.N
     return expected

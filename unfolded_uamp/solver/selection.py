@@ -14,7 +14,7 @@ from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.paths import PathNetwork
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.delays import delay_dimensions, solve_band
-from unfolded_uamp.solver.doubt import apart, least_beside, unseen_paths
+from unfolded_uamp.solver.doubt import SLACK, apart, has_one_view, least_beside, unseen_paths
 from unfolded_uamp.solver.outcome import Outcome, replace_trials, select_trials
 from unfolded_uamp.solver.paths import solve_paths
 from unfolded_uamp.solver.sequence import solve_stacked
@@ -128,6 +128,8 @@ def with_surface(
             outcome = solve_stacked(network, part, iterations, tolerance)
         else:
             outcome = solve_band(network, part, iterations, tolerance, None, report)
+        if network.needs_surface and has_one_view(problem):
+            outcome = outcome._replace(expected_nmse=(SLACK * outcome.expected_nmse).clamp_max(1))
         return _keep_better(best, trials, _entry(outcome, network.needs_surface, network.depth))
 
     tried = _looks_rich(problem, 0.0) & (problem.load < 1)
@@ -142,7 +144,7 @@ def with_surface(
         best = compete(best, models.beamspace, open_ & worthwhile, (0.9, 0.9))
     to_beat = torch.maximum(best.outcome.expected_nmse, _risk(best).clamp_max(USELESS_NMSE))
     can_win = _plain_floor(problem, best.outcome.noise_variance) < to_beat
-    is_cheap = min(problem.sizes[1:3]) == 1 and problem.band is None  # and then checks the others
+    is_cheap = has_one_view(problem)  # it then takes one SVD, and checks the others
     best = compete(best, models.plain, ~tried & (can_win | is_cheap), (0.9, 1))
     expected = best.outcome.expected_nmse + best.used_surface * unseen_paths(problem)
     return best._replace(outcome=best.outcome._replace(expected_nmse=expected.clamp_max(1)))
