@@ -11,15 +11,12 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import RANK_FLOOR, Pilots, Problem
+from unfolded_uamp.solver.fading import WORTHWHILE, shrinkage
 from unfolded_uamp.solver.outcome import Outcome, gather_trials
 from unfolded_uamp.system.tensors import TINY, abs2, add_diagonal, energy
 
 KEPT_BYTES = 2**29
 """The factors of this many subcarriers' matrices are kept between captures."""
-SPREADS = (0.03, 0.25, 0.5, 1.0, 2.0, 4.0)
-"""Standard deviations of log p_n, of which the likeliest is the elements' prior."""
-WORTHWHILE = 0.01
-"""New powers are used if they promise to remove this share of the error."""
 MOST_ROUNDS = 12
 
 
@@ -137,15 +134,7 @@ def _likeliest_levels(problem: Problem, values: Tensor, z: Tensor, rest: Tensor)
 def _shrinkage(seen: Tensor, blur: Tensor, K: int, weight: Tensor) -> Tensor:
     """(B, N) the posterior mean of p_n / (p_n + blur), from the power of K samples of that sum."""
     level = ((seen - blur) * weight).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + TINY)
-    logs = torch.linspace(-10, 6, 33, dtype=seen.dtype, device=seen.device)
-    spreads = seen.new_tensor(SPREADS).unsqueeze(-1)
-    priors = (-((logs + spreads.square() / 2) / spreads).square() / 2).clamp_min(-30).softmax(1)
-    powers = level.clamp_min(1e-6).unsqueeze(-1) * logs.exp()
-    total = powers + blur.unsqueeze(-1)  # (B, N, powers)
-    fit = -K * (total.log() + seen.unsqueeze(-1) / total)
-    likelihood = (fit - fit.amax(-1, keepdim=True)).clamp_min(-30).exp()
-    posterior = likelihood * priors[(likelihood @ priors.mT).log().sum(1).argmax(1)].unsqueeze(1)
-    return ((posterior * powers / total).sum(-1) / posterior.sum(-1)).clamp_max(1 - 1e-6)
+    return shrinkage(seen[..., None], blur[..., None], level.clamp_min(1e-6)[..., None], K)[..., 0]
 
 
 def _posterior(

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.network.solve import SMALL_SURFACE
+from unfolded_uamp.solver.fading import Columns, solve_fading
 from unfolded_uamp.solver.outcome import Outcome
 from unfolded_uamp.system.tensors import TINY, abs2, energy
 
@@ -113,6 +115,26 @@ def _posterior(problem: Problem, split: Split, rows: Tensor, ratios: Tensor) -> 
     return (fit + prior).softmax(1), noises
 
 
+def _with_fading(
+    Psi: Tensor, split: Split, ratios: Tensor, noise: Tensor, g: Tensor
+) -> tuple[Tensor, Tensor]:
+    """g (B, N, M) once each element has a power of its own, and (B,) the share of the error left.
+
+    `ratios` (B, J + 1) is ρ for each strong direction, and then for the weak ones.
+    """
+    M, most = g.shape[2], int(split.rank.max())
+    places = torch.arange(most + M, device=g.device).clamp_max(most)
+    kinds = torch.nn.functional.one_hot(places).to(noise.dtype)
+    counts = torch.cat([places[:most] < split.rank, M - split.rank], 1).to(noise.dtype)
+    X = torch.cat([split.strong[..., :most], split.weak], 2).to(torch.complex128)
+    noise, ratios = noise.view(-1, 1, 1), torch.cat([ratios[:, :most], ratios[:, -1:]], 1)
+    columns = Columns(X, kinds, noise * (ratios[:, None] + 1e-12), counts[:, None], noise)
+    worthwhile, S, left = solve_fading(columns, Psi.to(X.dtype))
+    S = S.to(g.dtype)
+    faded = S[..., :most] @ split.directions[:, :most] + S[..., most:]
+    return torch.where(worthwhile.view(-1, 1, 1), faded, g), torch.where(worthwhile, left, 1)
+
+
 def solve_one_user(problem: Problem) -> Outcome:
     """For K = 1. G carries the whole cascaded channel, and H is all ones."""
     N, M, _, L = problem.sizes
@@ -154,6 +176,9 @@ def solve_one_user(problem: Problem) -> Outcome:
     own = (own + spread.log().sum(1)).argmin(-1)
     strong = (split.strong * gains[own].mT.to(real)) @ split.directions
     g = Psi.mH @ (strong + split.weak * gains[used].unsqueeze(-1).to(real))
+    if N <= SMALL_SURFACE:  # beyond, its factorisations would take most of the call
+        g, left = _with_fading(Psi, split, ratios[torch.cat([own, used[:, None]], 1)], noise, g)
+        expected = expected * left / (1 - expected + expected * left)  # on the odds
     h, yes = g.new_ones(len(g), N, 1), torch.ones_like(used, dtype=torch.bool)
     figures = noise.to(real), problem.residual(g, h)
     return Outcome(g, h, *figures, yes.long(), yes, ~yes, expected.to(real))
