@@ -79,7 +79,7 @@ def known_cost() -> Sequence[object]:
     estimator = uu.Estimator(full.Phi)
     tracker = uu.Estimator(short.Phi, known_G=estimator(full.Y[0]).G)
     calls = {"known": lambda: tracker(short.Y[0]), "full": lambda: estimator(full.Y[0])}
-    known, whole = seconds(calls, 30, warm=True).values()
+    known, whole = seconds(calls, 100, warm=True).values()
     return f"{1e3 * known:.1f}", f"{1e3 * whole:.1f}", f"{known / whole:.3f}"
 
 

@@ -28,7 +28,7 @@ from unfolded_uamp.solver.suspects import Cause, examine
 from unfolded_uamp.system.limits import check_limit, check_phases
 from unfolded_uamp.system.validation import check_count, check_number
 
-CHUNK_BYTES = 2**23
+CHUNK_BYTES = 2**24
 """A batch is solved in chunks whose largest tensor has this size, so that it stays in the cache."""
 
 

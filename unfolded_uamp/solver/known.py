@@ -20,20 +20,37 @@ KEPT_BYTES = 2**29
 MOST_ROUNDS = 12
 
 
+class Levels(NamedTuple):
+    """A grid of T values of σ² / p."""
+
+    ratios: Tensor  # (T,)
+    noise_shares: Tensor  # (T, R) of each direction's power
+    log_sum: Tensor  # (T,) of those shares
+    log_prior: Tensor  # (T,) flat in σ, so that noise which hardly shows is not taken for none
+
+
 class Factored(NamedTuple):
     """BᴴB = C ∘ g* gᵀ = V diag(values) Vᴴ, without its null space."""
 
     V: Tensor  # (N, R)
     values: Tensor  # (R,)
     shares: Tensor  # (R, N) |V|²
+    unseen: Tensor  # (N,) each element's share in the null space
+    levels: Levels
 
 
 class Spare(NamedTuple):
     """Of Φᴴ Ω Φ, where Ω (L, L) is what least squares for h leaves, as a mean over the antennas."""
 
     diagonal: Tensor  # (N,)
-    squares: Tensor  # (N, N)
+    squares: Tensor  # (2 N²,) of its entries, each twice: for a real and an imaginary part
     rank: float  # of Ω, in effect
+
+
+def _levels(values: Tensor) -> Levels:
+    ratios = values.mean() * torch.logspace(-14, 3, 69, dtype=values.dtype, device=values.device)
+    shares = ratios.unsqueeze(1) / (values + ratios.unsqueeze(1))
+    return Levels(ratios, shares, shares.log().sum(1), ratios.log() / 2)
 
 
 def _factor(pilots: Pilots, g: Tensor) -> Factored:
@@ -45,7 +62,9 @@ def _factor(pilots: Pilots, g: Tensor) -> Factored:
     kept = values >= RANK_FLOOR[g.real.dtype] * values[-1]
     values, V = values[kept] + TINY, V[:, kept]
     V = (V if B is None else B.mH @ V * values.rsqrt()).to(g.dtype).contiguous()
-    return Factored(V, values.to(g.real.dtype), abs2(V).mT.contiguous())
+    values, shares = values.to(g.real.dtype), abs2(V).mT.contiguous()
+    unseen = (1 - shares.sum(0)).clamp_min(0) * (len(values) < pilots.N)
+    return Factored(V, values, shares, unseen, _levels(values))
 
 
 class KnownG:
@@ -74,14 +93,13 @@ class KnownG:
 
     def spare(self, subcarrier: int) -> Spare:
         if subcarrier not in self._spare:
-            (V, values, _), C = self.factored(subcarrier), self.pilots.precise_gram
+            (V, values, *_), C = self.factored(subcarrier), self.pilots.precise_gram
             V, g, L = V.to(C.dtype), self.g[subcarrier].to(C.dtype), self.pilots.L
             taken = ((V / values @ V.mH) * (g @ g.mH)) @ C / g.shape[1]
             gram, trace = C - C @ taken, L - float(taken.trace().real)
             rank = trace**2 / (2 * trace - L + float((taken * taken.mT).sum().real))
-            self._spare[subcarrier] = Spare(
-                gram.diagonal().real.to(values), abs2(gram).to(values), rank
-            )
+            squares = abs2(gram).to(values).repeat_interleave(2)
+            self._spare[subcarrier] = Spare(gram.diagonal().real.to(values), squares, rank)
         return self._spare[subcarrier]
 
     @cached_property
@@ -97,13 +115,13 @@ class KnownG:
         """
         last = self._split
         if last is None or last[0] is not Y:
-            (V, values, _), g, Phi = self.factored(subcarrier), self.g[subcarrier], self.pilots.Phi
-            root = values.sqrt()
+            (V, values, *_), g, Phi = self.factored(subcarrier), self.g[subcarrier], self.pilots.Phi
+            inverse = values.rsqrt()
             # With the users' axis first, each product is one plain matrix product.
             blocks = Y.movedim(3, 1).contiguous()
-            z = (((blocks.conj() @ g.mT) * Phi).sum(2) @ V).conj() / root
-            rest = blocks - ((z / root) @ V.mT).unsqueeze(2) * Phi @ g
-            self._split = last = Y, z.mT.resolve_conj(), rest
+            z = (((blocks.conj() @ g.mT).mul_(Phi).sum(2) @ V).conj() * inverse).resolve_conj()
+            rest = blocks - ((z * inverse) @ V.mT).unsqueeze(2) * Phi @ g
+            self._split = last = Y, z.mT, rest
         return last[1:]
 
     def matching(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,23 +130,21 @@ class KnownG:
         return self.G.expand_as(G), (H * (along / self.size)).to(H.dtype)
 
 
-def _likeliest_levels(problem: Problem, values: Tensor, z: Tensor, rest: Tensor) -> Tensor:
-    """(2, B, 1) the p and σ² under which z_i ~ CN(0, p values_i + σ²) and the rest is noise."""
+def _likeliest_levels(
+    problem: Problem, levels: Levels, seen: Tensor, rest: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The p and σ² (B, 1) under which z_i ~ CN(0, p values_i + σ²) and the rest is noise.
+
+    `seen` (B, R) and `rest` (B, 1) are their energies.
+    """
     _, M, K, L = problem.sizes
-    seen = energy(z)  # (B, R)
-    ratios = values.mean() * torch.logspace(-14, 3, 69, dtype=seen.dtype, device=seen.device)
-    noise_shares = ratios / (values.unsqueeze(-1) + ratios)  # for each σ² / p
-    noises = (seen @ noise_shares + rest + TINY) / (L * M * K)
-    # The prior, flat in σ, keeps noise that hardly shows from being taken for none.
-    misfit = K * (L * M * noises.log() - noise_shares.log().sum(0)) - ratios.log() / 2
-    best = misfit.argmin(1, keepdim=True)
+    noises = (seen @ levels.noise_shares.mT + rest + TINY) / (L * M * K)
+    best = (K * (L * M * noises.log() - levels.log_sum) - levels.log_prior).argmin(1, keepdim=True)
     # The grid is coarse, so σ² is taken as the residual per degree of freedom that is left.
-    share = noise_shares.mT[best[:, 0]]
+    share = levels.noise_shares.index_select(0, best[:, 0])
     left = (seen * share.square()).sum(1, keepdim=True) + rest
-    noise = left / (K * (L * M - len(values) + share.sum(1, keepdim=True)))
-    return torch.stack(
-        [noises.gather(1, best) / ratios[best], noise.clamp_min(problem.rounding**2)]
-    )
+    noise = left / (K * (L * M - seen.shape[1] + share.sum(1, keepdim=True)))
+    return noises.gather(1, best) / levels.ratios.take(best), noise.clamp_min(problem.rounding**2)
 
 
 def _shrinkage(seen: Tensor, blur: Tensor, K: int, weight: Tensor) -> Tensor:
@@ -150,18 +166,17 @@ def _posterior(
 
 def _solve(known: KnownG, problem: Problem, subcarrier: int) -> Outcome:
     N, M, K, L = problem.sizes
-    V, values, shares = factored = known.factored(subcarrier)
+    V, values, shares, unseen, levels = factored = known.factored(subcarrier)
     root, g = values.sqrt().unsqueeze(-1), known.g[subcarrier].expand(len(problem.Y), N, M)
     z, outside = known.split(problem.Y, subcarrier)
-    rest = energy(outside, 3).unsqueeze(1) * (len(values) < L * M)
-    power, noise = _likeliest_levels(problem, values, z, rest)
-    gain = power * values / (power * values + noise)
-    h = ((z * gain.unsqueeze(-1) / root).mT.contiguous() @ V.mT).mT.contiguous()
+    within, rest = energy(z), energy(outside, 3).unsqueeze(1) * (len(values) < L * M)
+    power, noise = _likeliest_levels(problem, levels, within, rest)
+    total = power * values + noise
+    gain, lost = power * values / total, noise / total
+    h = ((z * (gain.unsqueeze(-1) / root)).mT.contiguous() @ V.mT).mT.contiguous()
     learnt, power = gain @ shares, power.expand(-1, N)
-    inside = energy(z * (1 - gain).unsqueeze(-1), 2)
-    # 1 - learnt, without the cancellation that it suffers at high SNR
-    unseen = (1 - shares.sum(0)).clamp_min(0) * (len(values) < N)
-    left = unseen + noise / (power[:, :1] * values + noise) @ shares
+    inside = (within * lost.square()).sum(1)
+    left = unseen + lost @ shares  # 1 - learnt, without its cancellation at high SNR
 
     for _ in range(MOST_ROUNDS):
         # Without its own prior, element n is seen as h_n / learnt, in noise of the variance `blur`.

@@ -14,7 +14,7 @@ from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.known import KnownG
 from unfolded_uamp.solver.outcome import Outcome
 from unfolded_uamp.solver.spectrum import spectrum
-from unfolded_uamp.system.tensors import TINY, abs2, energy
+from unfolded_uamp.system.tensors import TINY, energy
 
 STANDARD_ERRORS = 4.0
 SUBCARRIERS = 4
@@ -33,18 +33,21 @@ class Misfit(NamedTuple):
 
 
 def _along_patterns(known: KnownG, problem: Problem, h: Tensor, subcarrier: int) -> Tensor:
-    """(3, B) a score's excess over noise, its slope in g's error variance, and its variance."""
+    """(4, B) a score's excess over noise, its slope in g's error variance, and its variance;
+    and the energy that an antenna receives through a g of unit variance."""
     _, M, K, L = problem.sizes
     Y = problem.Y if problem.band is None else problem.Y[:, subcarrier]
     spare, rest = known.spare(subcarrier), known.split(Y, subcarrier)[1]
     level = energy(rest, 3) / ((L * M - known.ranks()[subcarrier]) * K)
     # The mean and the spread of the eigenvalues that the patterns have within the residual.
-    trace = energy(h) @ spare.diagonal
+    power = energy(h)
+    trace = power @ spare.diagonal
     even = trace.square() / (K * spare.rank)
-    spread = M * (abs2(h @ h.mH).flatten(1) @ spare.squares.flatten() - even).clamp_min(1e-4 * even)
-    patterns = (h.mT.conj().unsqueeze(2) * problem.pilots.Phi.conj()).flatten(1, 2)  # (B, K L, N)
-    excess = energy(patterns.mT @ rest.flatten(1, 2), 2) - level * M * trace
-    return torch.stack([excess, spread, level.square() * spread])
+    overlaps = torch.view_as_real(torch.bmm(h, h.mH)).flatten(1).square_()
+    spread = M * (overlaps @ spare.squares - even).clamp_min(1e-4 * even)
+    patterns = (h.mT.contiguous().unsqueeze(2) * problem.pilots.Phi).flatten(1, 2)  # (B, K L, N)
+    excess = energy(rest.flatten(1, 2).mH @ patterns, 2) - level * M * trace
+    return torch.stack([excess, spread, level.square() * spread, power @ problem.pilots.exposure])
 
 
 def _by_patterns(known: KnownG, problem: Problem, h: Tensor) -> Misfit | None:
@@ -56,9 +59,9 @@ def _by_patterns(known: KnownG, problem: Problem, h: Tensor) -> Misfit | None:
     if not tested:
         return None
     sums = torch.stack([_along_patterns(known, problem, h[:, f], f) for f in tested]).sum(0)
-    per_variance = energy(h[:, tested]).mean(1) @ problem.pilots.exposure / (L * K)
-    excess, slope, variance = sums
-    return Misfit(*(x * per_variance / (slope + TINY) for x in (excess, variance.sqrt())))
+    excess, slope, variance, received = sums
+    scale = received / (len(tested) * L * K * (slope + TINY))
+    return Misfit(excess * scale, variance.sqrt() * scale)
 
 
 def _by_antennas(problem: Problem, noise: Tensor) -> Misfit:
