@@ -5,9 +5,9 @@ defaults:
   - override /data: mixture
 
 threads: 1
-trainer: {max_steps: 2400}
+trainer: {max_steps: 1500}
 optimizer: {step_size_rate: 0.01, network_rate: 0.006, earlier_weight: 0.08, extra_layers: 0, clip_norm: 0.3}
-every: {validate: 300, figures: 1200}
+every: {validate: 300, figures: 1500}
 data:
   batch_size: 1
   validation_batches: 24

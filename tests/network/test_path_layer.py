@@ -9,9 +9,10 @@ from support import cascade, db, nmse_db, normal
 
 import unfolded_uamp as uu
 from unfolded_uamp.network.catalogue import build_network
+from unfolded_uamp.network.paths import diffuse
 from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram
 from unfolded_uamp.network.paths.axes import Axes
-from unfolded_uamp.network.paths.capture import back_project, observe
+from unfolded_uamp.network.paths.capture import back_project, observe, reduce
 from unfolded_uamp.network.paths.gate import FALSE_ALARMS, threshold
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.band import Band
@@ -172,3 +173,22 @@ def test_the_diffuse_part_recovers_what_no_atom_can():
     case = SimpleNamespace(Y=torch.tensor(Y), Phi=torch.tensor(Phi), surface=(4, 4), band=None)
     error = abs(cascade(run(network, case, 3)) - cascade(SimpleNamespace(G=G, H=H))) ** 2
     assert db(error) < -12
+
+
+def test_the_diffuse_part_has_converged_when_it_stops(monkeypatch):
+    case = System(144, 8, 4, 10, snr_db=10, F=8, channel=Multipath()).draw(generator(1, "test"), 3)
+    network = uu.load("paths")
+    stopped = cascade(run(network, case, 3))  # so few layers leave it much to do
+    monkeypatch.setattr(diffuse, "TOLERANCE", 1e-8)
+    monkeypatch.setattr(diffuse, "MOST_STEPS", 60)
+    converged = cascade(run(network, case, 3))
+    assert db(abs(stopped - converged) ** 2) < db(abs(converged - cascade(case)) ** 2) - 15
+
+
+@pytest.mark.parametrize(("powers_db", "kept"), [([20, 15, 10], 3), ([20, 5, -5], 5)])
+def test_directions_are_kept_past_the_noise_edge_unless_there_is_a_gap(powers_db, kept):
+    rng = np.random.default_rng(0)
+    Y = normal(rng, 1, 32, 12, 64)
+    Y[:, :, :3] += 10 ** (np.array(powers_db)[:, None] / 20) * normal(rng, 32, 3, 64)
+    problem = Problem.build(torch.tensor(Y), Pilots(torch.tensor(normal(rng, 32, 64))), (8, 8))
+    assert reduce(problem, 12).used.sum() == kept

@@ -202,7 +202,7 @@ def test_a_sweep_gives_each_job_a_folder(tmp_path, command):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
 def test_every_experiment_composes(name):
-    own_data = ["channel=geometric"] if name in ("fine_tune", "ray_traced") else []
+    own_data = ["channel=geometric"] if name in ("fine_tune", "ray_traced", "site") else []
     assert prepare(compose([f"experiment={name}", *own_data])).points
 
 

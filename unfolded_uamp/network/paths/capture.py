@@ -14,8 +14,9 @@ from torch import Tensor
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.system.tensors import TINY, energy
 
-EDGE_MARGIN = 1.15
-"""In a small sample, the largest eigenvalue of noise exceeds its limit by up to this factor."""
+HIDDEN, GAP = 2, 3.0
+"""Where the eigenvalues sink into the noise without a gap of this factor, so many more are kept.
+They hold signal too, and an atom, which gathers all elements and subcarriers, finds it there."""
 WEAKEST = 1e-4
 """A direction of a known G below this share of the strongest is left out."""
 CHUNK = 2**19
@@ -34,12 +35,14 @@ class Capture(NamedTuple):
 
 
 def _signal_directions(power: Tensor, long_side: int) -> Tensor:
-    """(B,) how many of the falling eigenvalues (B, S) stand out of the Marchenko-Pastur law."""
+    """(B,) how many of the falling eigenvalues (B, S) hold signal, by the Marchenko-Pastur law."""
     taken = torch.arange(power.shape[1], device=power.device)
     short, long = power.shape[1] - taken, long_side - taken
     noise = power.flip(1).cumsum(1).flip(1) / (short * long)  # if only `taken` are signal
-    stands_out = power > EDGE_MARGIN * noise * (short.sqrt() + long.sqrt()).square()
-    return (stands_out * (taken + 1)).amax(1)
+    stands_out = power > noise * (short.sqrt() + long.sqrt()).square()
+    count, last = (stands_out * (taken + 1)).max(1)
+    is_close = power < GAP * power.roll(-1, 1)
+    return count + HIDDEN * is_close.gather(1, last.unsqueeze(1))[:, 0]
 
 
 def reduce(problem: Problem, directions: int, g: Tensor | None = None) -> Capture:
@@ -54,7 +57,8 @@ def reduce(problem: Problem, directions: int, g: Tensor | None = None) -> Captur
         power = power[:, :short].clamp_min(0) + problem.rounding * power[:, :1]
         # Directions of like power hide each other from the test, so any strong one is kept too.
         strong = (power > power[:, :1] / 4).sum(1)
-        count = torch.maximum(_signal_directions(power, long), strong).clamp(1, directions)
+        count = torch.maximum(_signal_directions(power, long), strong)
+        count = count.clamp(1, min(directions, short))
         rest_count = (short - count) * (long - count)
     else:
         rows = g.flatten(0, 1).to(X.dtype)

@@ -15,8 +15,10 @@ from unfolded_uamp.network.paths.state import CONTEXT, PathState, Side, View, co
 from unfolded_uamp.network.steps import StepController
 from unfolded_uamp.system.tensors import TINY, abs2, real_inner
 
-STEPS = 4
-"""Few are enough: the weights, their preconditioner, are nearly the inverse for a white field."""
+TOLERANCE, MOST_STEPS = 3e-3, 24
+"""The share of the residual's energy at which the iteration stops. For a white field the weights,
+its preconditioner, are nearly the inverse, and a few steps do. A peaked spectrum needs more: until
+they converge, one field takes up what is the other's."""
 NARROW, WIDE = 0.6, 2.0
 """Widths of the bump that an atom adds to the spectrum, in resolution cells."""
 SHARPNESS = 0.1
@@ -126,8 +128,12 @@ class Diffuse(nn.Module):
         weight, residual = of_h.weight.unsqueeze(1), state.residual
         g, h = torch.zeros_like(of_h.other), torch.zeros_like(of_g.other)
         last: list[Tensor] = []
-        for _ in range(STEPS):
+        goal = TOLERANCE * real_inner(weight * residual, residual, 4)
+        for _ in range(MOST_STEPS):
             dual = weight * residual
+            running = (real_inner(dual, residual, 4) > goal).view(-1, 1, 1, 1)
+            if not running.any():
+                break
             parts = [field(dual.transpose(2, 3), of_g, g_spectra), field(dual, of_h, h_spectra)]
             image = (
                 rest * dual
@@ -138,7 +144,7 @@ class Diffuse(nn.Module):
                 overlap = along(last[2], image)
                 parts = [part - overlap * older for part, older in zip(parts, last, strict=False)]
                 image = image - overlap.unsqueeze(-1) * last[2]
-            length, last = along(image, residual), [*parts, image]
+            length, last = running * along(image, residual), [*parts, image]
             g, h = g + length * parts[0], h + length * parts[1]
             residual = residual - length.unsqueeze(-1) * image
         return g, h
