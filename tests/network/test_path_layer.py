@@ -152,8 +152,8 @@ def test_the_carrier_pays_where_beams_squint():
     sizes = {"N": 64, "surface": (1, 64), "M": 1, "L": 8, "F": 16, "snr_db": 30}
     case, network = draw(6, one_path, bandwidth_hz=1.5e9, **sizes), uu.load("paths")
     without = case._replace(band=Band(case.band.offsets_hz))
-    with_carrier = nmse_db(run(network, case, 8), case)
-    assert with_carrier < -35 and with_carrier < nmse_db(run(network, without, 8), case) - 8
+    with_carrier = nmse_db(run(network, case, 12), case)
+    assert with_carrier < -35 and with_carrier < nmse_db(run(network, without, 12), case) - 8
 
 
 def test_a_curved_wavefront_is_one_atom():

@@ -13,6 +13,7 @@ from support import cascade, db, link, nmse_db, normal
 import unfolded_uamp as uu
 from unfolded_uamp.bounds.paths import path_bound, plane_waves
 from unfolded_uamp.solver import selection
+from unfolded_uamp.system.channels import Rician
 from unfolded_uamp.system.multipath import Multipath
 from unfolded_uamp.system.simulation import System, generator
 
@@ -84,6 +85,15 @@ def test_each_capture_of_a_batch_keeps_its_own_best_model():
     result = uu.estimate(np.stack([rich.Y, sparse.Y[0]]), rich.Phi, surface=(6, 6))
     assert result.used_prior.tolist() == [False, True]
     assert nmse_db(SimpleNamespace(G=result.G[1:], H=result.H[1:]), sparse) < -25
+
+
+def test_a_line_of_sight_in_rich_scattering_keeps_the_beamspace_estimate():
+    case = System(64, 16, 8, 32, snr_db=10, channel=Rician()).draw(generator(4, "test"), 3)
+    default, beamspace = (
+        nmse_db(uu.estimate(case.Y, case.Phi, surface=(8, 8), checkpoint=name), case)
+        for name in (None, "beamspace")
+    )
+    assert default < beamspace + 0.2
 
 
 def test_plane_waves_meet_the_bound_of_their_model():

@@ -25,8 +25,8 @@ STANDARD_ERRORS = 3.0
 GOOD_NMSE = 0.1
 """Above this an estimate is of little use, and any further model is worth its time."""
 USELESS_NMSE = 0.75
-SKEW = 2.0
-"""Of `_risk`. On validation draws, anything from 1 to 4 chooses as well."""
+SKEW = 12.0
+"""Of `_risk`. On validation draws, anything from 6 to 14 chooses as well."""
 CHEAP_BEAMSPACE, LARGEST_BEAMSPACE = 128, 400
 """Its N³ costs about as much as the paths at the first N, and several seconds at the second."""
 
@@ -43,6 +43,7 @@ class Choice(NamedTuple):
     outcome: Outcome
     used_surface: Tensor  # (B,)
     depth: Tensor  # (B,) the trained depth of the network that gave it
+    searched: Tensor  # (B,) whether that is a path network
 
 
 def _looks_rich(problem: Problem, noise: Tensor | float) -> Tensor:
@@ -68,17 +69,20 @@ def _plain_floor(problem: Problem, noise: Tensor) -> Tensor:
     return (error / (1 + error)).clamp_min(1 - 1 / problem.load)
 
 
-def _entry(outcome: Outcome, used_surface: bool, depth: int) -> Choice:
+def _entry(outcome: Outcome, network: Iterative[Any] | None) -> Choice:
+    """Without a network, it is the linear estimate for a known g."""
     outcome = outcome._replace(expected_nmse=outcome.expected_nmse.nan_to_num(1))
-    flags = torch.full_like(outcome.diverged, used_surface)
-    return Choice(outcome, flags, torch.full_like(outcome.iterations, depth))
+    used_surface, depth = (False, 1) if network is None else (network.needs_surface, network.depth)
+    no, searched = torch.zeros_like(outcome.diverged), isinstance(network, PathNetwork)
+    return Choice(outcome, no | used_surface, no.long() + depth, no | searched)
 
 
 def _risk(choice: Choice) -> Tensor:
-    """(B,) the mean error. The expected one is a median, and for a model of the surface the mean
-    lies above it. The poorer its estimate, the likelier it is that its search went wrong."""
+    """(B,) the mean error. The expected one is a median, and for the paths the mean lies above it:
+    the poorer their estimate, the likelier it is that their search took scattering for paths."""
     expected = choice.outcome.expected_nmse
-    return torch.where(choice.used_surface, expected * (1 + SKEW * expected), expected)
+    raised = expected * (1 + SKEW * expected)
+    return torch.where(choice.searched, raised / (raised + 1 - expected), expected)
 
 
 def _keep_better(best: Choice, trials: Tensor, other: Choice) -> Choice:
@@ -102,7 +106,7 @@ def _nothing_yet(problem: Problem) -> Choice:
     (N, M, K, _), lead = problem.sizes, problem.Y.shape[:-3]
     g, h = (problem.Y.new_zeros(()).expand(*lead, N, size) for size in (M, K))
     zero, no = torch.zeros_like(problem.scale), torch.zeros_like(problem.scale, dtype=torch.bool)
-    return Choice(Outcome(g, h, zero, zero, no.long(), no, no, zero + math.inf), no, no.long())
+    return Choice(Outcome(g, h, zero, zero, no.long(), no, no, zero + math.inf), no, no.long(), no)
 
 
 def with_surface(
@@ -130,7 +134,7 @@ def with_surface(
             outcome = solve_band(network, part, iterations, tolerance, None, report)
         if network.needs_surface and has_one_view(problem):
             outcome = outcome._replace(expected_nmse=(SLACK * outcome.expected_nmse).clamp_max(1))
-        return _keep_better(best, trials, _entry(outcome, network.needs_surface, network.depth))
+        return _keep_better(best, trials, _entry(outcome, network))
 
     tried = _looks_rich(problem, 0.0) & (problem.load < 1)
     best = compete(_nothing_yet(problem), models.plain, tried, (0, 0.2))
@@ -161,4 +165,4 @@ def given_g(
     """For a known g (F, N, M): the users' paths against the `linear` estimate."""
     paths = solve_paths(network, problem, iterations, tolerance, known_g=g)
     everyone = torch.ones_like(paths.diverged)
-    return _keep_better(_entry(linear, False, 1), everyone, _entry(paths, True, network.depth))
+    return _keep_better(_entry(linear, None), everyone, _entry(paths, network))
