@@ -5,7 +5,7 @@ defaults:
   - override /data: mixture
 
 threads: 1
-model: {left_out: 0.12, diffuse_tolerance: 0.015, sweeps: 2}
+model: {lean: true}
 trainer: {max_steps: 1500}
 optimizer: {step_size_rate: 0.01, network_rate: 0.006, earlier_weight: 0.08, extra_layers: 0, clip_norm: 0.3}
 every: {validate: 300, figures: 1500}

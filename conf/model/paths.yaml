@@ -5,6 +5,4 @@ slots: 32
 candidates: 4
 hidden: 32
 learnable: true
-left_out: 0.0
-diffuse_tolerance: 0.003
-sweeps: 4
+lean: false

@@ -11,10 +11,12 @@ from torch.overrides import TorchFunctionMode
 import unfolded_uamp as uu
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.paths import diffuse
-from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram
+from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram, unknowns
 from unfolded_uamp.network.paths.axes import Axes
 from unfolded_uamp.network.paths.capture import back_project, observe, reduce
 from unfolded_uamp.network.paths.crowding import NEIGHBOURS, crowding
+from unfolded_uamp.network.paths.detect import cell_energy
+from unfolded_uamp.network.paths.effort import Effort
 from unfolded_uamp.network.paths.gate import FALSE_ALARMS, threshold
 from unfolded_uamp.network.paths.state import design_of, view
 from unfolded_uamp.network.problem import Pilots, Problem
@@ -63,14 +65,19 @@ def test_the_correlations_are_the_gradient_that_autograd_gives():
     torch.testing.assert_close(slope.mT, theta.grad)
 
 
+@pytest.mark.parametrize("bent", [0, 2, 3])
 @pytest.mark.parametrize("band", [None, Band(UNEVEN)])
-def test_the_gram_matrix_is_exact_where_one_design_serves_every_subcarrier(band):
+def test_the_gram_matrix_is_exact_where_one_design_serves_every_subcarrier(band, bent):
     axes, rng = Axes((3, 4), band, DOUBLE), np.random.default_rng(1)
     paths, S = random_paths(axes, groups=1, T=1), len(axes.sketch)
     design, weight = torch.tensor(normal(rng, 1, 5, 12)), torch.tensor(rng.random((1, 1, 5)))
-    found = gram(atoms(paths.theta, axes), design.repeat(1, S, 1), weight.repeat(1, 1, S) / S, axes)
+    sketch = design.repeat(1, S, 1), weight.repeat(1, 1, S) / S
+    found = gram(atoms(paths.theta, axes), *sketch, unknowns(3, bent, axes), axes)
     waves = torch.exp(1j * torch.einsum("pd,dfn->pfn", paths.theta[0, 0], features(axes)[1:]))
-    seen = ((features(axes)[:, None] * waves) @ design[0].T * weight[0].sqrt()).flatten(0, 1)
+    seen = (features(axes)[:, None] * waves) @ design[0].T * weight[0].sqrt()
+    seen = torch.cat(
+        [seen[: 1 + axes.places].flatten(0, 1), seen[1 + axes.places :, :bent].flatten(0, 1)]
+    )
     torch.testing.assert_close(found[0, 0, 0], seen.flatten(1).conj() @ seen.flatten(1).T)
 
 
@@ -98,6 +105,16 @@ def test_an_atom_peaks_in_its_own_cell_on_uneven_subcarriers():
     one = torch.ones(1, 1, 1, 1, dtype=torch.complex128)
     spectrum = axes.spectrum(channel(Paths(theta, one, one.real), axes)[0, :, 0]).abs().flatten()
     assert spectrum.argmax() == 1234 and float(spectrum.max()) == pytest.approx(8 * 12)
+
+
+@given(place=st.tuples(*[st.floats(-9, 9)] * 3))
+def test_a_peak_is_placed_between_the_cells(place):
+    axes = Axes((6, 8), Band(1e6 * np.arange(8)), DOUBLE)
+    theta = torch.tensor([[[[*place, 0, 0, 0]]]], dtype=torch.float64)
+    one = torch.ones(1, 1, 1, 1, dtype=torch.complex128)
+    score = axes.spectrum(channel(Paths(theta, one, one.real), axes)[0, :, 0]).abs().square()
+    found = axes.summit(score, score.argmax().view(1))
+    assert axes.wrap(found - theta[..., :3]).abs().max() < 0.04  # a cell is 1.57 wide
 
 
 @pytest.mark.parametrize("columns", [1, 4, 12])
@@ -208,8 +225,36 @@ def test_a_hessian_without_the_weak_columns_ends_as_well_and_each_trial_on_its_o
     alone = cascade(run(network, case._replace(Y=case.Y[:1]), 5))
     error = db(abs(sketched - cascade(case)) ** 2)
     assert db(abs(alone[0] - sketched[0]) ** 2) < error - 20
-    network.left_out = 0
+    network.effort = network.effort._replace(left_out=0)
     assert error < db(abs(cascade(run(network, case, 5)) - cascade(case)) ** 2) + 0.3
+
+
+def test_one_antenna_shares_its_gram_matrix_exactly():
+    case, network = draw(M=1), uu.load("paths")
+    case = case._replace(Y=case.Y.cdouble(), Phi=case.Phi.cdouble())
+    shared, network.effort = run(network, case, 3), network.effort._replace(shares_gram=False)
+    np.testing.assert_allclose(cascade(shared), cascade(run(network, case, 3)), atol=1e-6)
+
+
+def test_lean_layers_learn_the_shape_of_every_strong_wave_in_the_near_field():
+    near = Multipath((8, 8), (1, 1), k_factor_db=(0, 0), decay_db=(3, 3), distance_m=(2, 4))
+    case, network = draw(1, near, N=400, M=8, K=2, L=96, snr_db=30), uu.load("paths")
+    errors = []
+    for effort in (network.effort, Effort(), network.effort._replace(bends_from=np.inf)):
+        network.effort = effort
+        errors.append(db(abs(cascade(run(network, case, network.depth)) - cascade(case)) ** 2))
+    lean, exact, plane_waves = errors
+    assert lean < exact + 1 and lean < plane_waves - 3
+
+
+@pytest.mark.parametrize(("phases", "is_even"), [("random", True), ("dft", False)])
+def test_a_lean_search_weighs_the_beams_unless_they_are_seen_alike(phases, is_even):
+    case = draw(N=100, L=24, phases=phases)
+    state = uu.load("paths").start(Problem.build(case.Y, Pilots(case.Phi), case.surface))
+    assert state.is_even == is_even
+    design = design_of(view(state, False), state)
+    exact, flat = (cell_energy(*design, state.axes, x).mean((2, 3, 4)) for x in (False, True))
+    torch.testing.assert_close(flat, exact, rtol=0.01, atol=0)
 
 
 @pytest.mark.parametrize("count", [12, 200])

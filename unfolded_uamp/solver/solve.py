@@ -17,6 +17,7 @@ from unfolded_uamp.solver.models.catalogue import MODELS
 from unfolded_uamp.solver.models.closed_form import ClosedForm, unfactored
 from unfolded_uamp.solver.models.known_g import GivenG, KnownG
 from unfolded_uamp.solver.models.model import Iterated, Model
+from unfolded_uamp.solver.models.paths import PathsAgain
 from unfolded_uamp.solver.models.plain import Published
 from unfolded_uamp.solver.models.shared_g import expected_per_capture, unstack_users
 from unfolded_uamp.solver.networks import on_device, shared_network
@@ -84,7 +85,9 @@ def _find(
     if problem.surface is None:
         return fitted(model, problem, progress)
     is_default = plan.solver is shared_network("paths", trained)
-    others: list[Model] = [model_of(shared_network("beamspace", trained))] if is_default else []
+    others: list[Model] = []
+    if is_default:
+        others = [PathsAgain(model.network, limits), model_of(shared_network("beamspace", trained))]
     return with_surface(
         model_of(shared_network("block", trained)), model, others, problem, progress
     )

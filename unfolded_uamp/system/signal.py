@@ -28,6 +28,8 @@ def reflect(g: Tensor, h: Tensor, Phi: Tensor) -> Tensor:
     """The noiseless blocks G diag(Φ_l) H, of shape (..., L, M, K)."""
     if g.ndim < 4 or g.shape[:-2] != h.shape[:-2]:
         return mix(Phi, cascade(g, h))
+    if len(Phi) <= g.shape[-1] // 2:  # so few Φ_l H are less to write than the cascaded channel
+        return torch.stack([g.mT @ (row.unsqueeze(1) * h) for row in Phi], -3)
     # The cascaded channels of a band or a sequence are never held all at once.
     step = max(1, CASCADE_ENTRIES // (g.shape[-2] * g.shape[-1] * h.shape[-1]))
     parts = zip(g.flatten(0, -3).split(step), h.flatten(0, -3).split(step), strict=True)

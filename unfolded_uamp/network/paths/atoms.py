@@ -38,6 +38,25 @@ class Atoms(NamedTuple):
     wave: Tensor  # (B, Γ, P, R, N)
 
 
+class Unknowns(NamedTuple):
+    """The C unknowns of a group's Newton step, by feature and then by atom.
+
+    They are the P gains (feature 0), every atom's place, and the shapes of the first `bent`.
+    """
+
+    feature: Tensor  # (C,)
+    atom: Tensor  # (C,)
+    position: Tensor  # (C,) among all (1 + D) P
+    bent: int
+
+
+def unknowns(P: int, bent: int, axes: Axes) -> Unknowns:
+    bent, rigid, device = min(bent, P), 1 + axes.places, axes.period.device
+    every = torch.arange(len(axes.space_of) * P, device=device).view(-1, P)
+    index = torch.cat([every[:rigid].flatten(), every[rigid:, :bent].flatten()])
+    return Unknowns(index // P, index % P, index, bent)
+
+
 def _cis(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
@@ -89,14 +108,15 @@ def _products(seen: Tensor, weight: Tensor) -> Tensor:
     return products
 
 
-def _by_features(products: Tensor, factor_of: Tensor, P: int) -> Tensor:
-    """(..., (1 + D) P, (1 + D) P) from the inner products of a factor's own few functions."""
-    blocks = products.unflatten(-1, (-1, P)).index_select(-2, factor_of).flatten(-2)
-    return blocks.unflatten(-2, (-1, P)).index_select(-3, factor_of).flatten(-3, -2)
+def _spread(products: Tensor, factor_of: Tensor) -> Tensor:
+    """(..., C, C) from the inner products of a factor's own few functions."""
+    pairs = (factor_of.unsqueeze(1) * products.shape[-1] + factor_of).flatten()
+    picked = products.flatten(-2).gather(-1, pairs.expand(*products.shape[:-2], -1))
+    return picked.unflatten(-1, (len(factor_of), -1))
 
 
-def gram(own: Atoms, design: Tensor, weight: Tensor, axes: Axes) -> Tensor:
-    """(B, Γ, T, (1 + D) P, (1 + D) P) the inner products of the same functions, once observed.
+def gram(own: Atoms, design: Tensor, weight: Tensor, free: Unknowns, axes: Axes) -> Tensor:
+    """(B, Γ, T, C, C) the inner products of the `free` ones of those functions, once observed.
 
     `design` (B, O, N) observes a subcarrier, and `weight` (B, Γ T, O) is each observation's
     precision. Its rows come from the S subcarriers of `Axes.sketch`, which stand for all, so the
@@ -104,13 +124,19 @@ def gram(own: Atoms, design: Tensor, weight: Tensor, axes: Axes) -> Tensor:
     """
     B, groups, P, R, N = own.wave.shape
     waves = own.wave if R == 1 else axes.sketch_weights @ own.wave
-    waves = waves.permute(0, 3, 1, 2, 4).unsqueeze(3).contiguous()
-    shaped = (waves * axes.complex_space.unsqueeze(1)).flatten(2, 4)  # (B, S or 1, Γ space P, N)
-    seen = shaped @ design.reshape(B, shaped.shape[1], -1, N).mT
-    seen = seen.transpose(1, 2).reshape(B, groups, -1, design.shape[1])
+    waves = waves.permute(0, 3, 1, 2, 4).unsqueeze(3).contiguous()  # (B, S or 1, Γ, 1, P, N)
+    rows, planar = design.reshape(B, waves.shape[1], -1, N).mT, axes.planar
+    flat, curved = axes.complex_space[:planar, None], axes.complex_space[planar:, None]
+    shaped = waves * flat, waves[..., : free.bent, :] * curved
+    seen = torch.cat(
+        [(x.flatten(2, 4) @ rows).unflatten(2, (groups, x.shape[3:5].numel())) for x in shaped], 3
+    )
+    seen = seen.permute(0, 2, 3, 1, 4).flatten(3)  # (B, Γ, spatial functions, O)
     spatial = _products(seen, weight.to(seen.dtype).view(B, groups, -1, 1, seen.shape[3]))
     if own.ramp is None:
         return spatial
     ramps = (own.ramp.unsqueeze(2) * axes.time.unsqueeze(1)).flatten(2, 3)
-    spectral = _by_features(ramps.conj() @ ramps.mT, axes.time_of, P)
-    return _by_features(spatial, axes.space_of, P).mul_(spectral.unsqueeze(2))
+    spectral = _spread(ramps.conj() @ ramps.mT, axes.time_of[free.feature] * P + free.atom)
+    space = axes.space_of[free.feature]
+    before = space * P - (space - planar).clamp_min(0) * (P - free.bent)
+    return _spread(spatial, before + free.atom).mul_(spectral.unsqueeze(2))

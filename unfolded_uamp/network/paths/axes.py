@@ -17,6 +17,7 @@ from torch import Tensor
 
 from unfolded_uamp.system.band import Band
 from unfolded_uamp.system.geometry import Grid
+from unfolded_uamp.system.tensors import TINY
 
 OVERSAMPLING = 2
 """Of the search grid. A peak is then within π/4 of a cell, well inside a Newton step's reach."""
@@ -101,6 +102,8 @@ class Axes:
         indices = np.divmod(np.arange(surface[0] * surface[1]), surface[1])
         slopes = [(2 * i + 1 - n) / n for i, n in zip(indices, surface, strict=True) if n > 1]
         space = [np.ones(len(indices[0])), *slopes, *self._bends(slopes, surface)]
+        self.planar = 1 + len(slopes)
+        """The first so many of `space` are those of a plane wave."""
         features = [(0, 1)] * (len(t) > 1) + [(s, 0) for s in range(1, len(space))]
         spread = [CURVATURE] * (len(space) - 1 - len(slopes))
 
@@ -167,6 +170,21 @@ class Axes:
         """(..., places) the θ of cells (...), counted through the flattened grid."""
         steps = cells.unsqueeze(-1) // self.strides % self.cells
         return self.wrap(steps.to(self.period.dtype) * (math.pi / OVERSAMPLING))
+
+    def summit(self, score: Tensor, cells: Tensor, in_logs: bool = True) -> Tensor:
+        """(..., Q, places) the tops of parabolas through `cells` (..., Q) of `score` (..., *grid).
+
+        A main lobe is nearly a Gaussian, so its logarithm gives the better fit.
+        """
+        cell = cells.unsqueeze(-1)
+        at = cell // self.strides % self.cells
+        beside = (cell + ((at + side) % self.cells - at) * self.strides for side in (-1, 1))
+        around = torch.cat([cell, *beside], -1)
+        heights = score.flatten(-3).gather(-1, around.flatten(-2)).view(around.shape)
+        heights = (heights + TINY).log() if in_logs else heights
+        top, before, after = heights.split([1, self.places, self.places], -1)
+        shift = (after - before) / (2 * (2 * top - before - after)).clamp_min(TINY)
+        return self.place(cells) + shift.clamp(-0.5, 0.5) * (math.pi / OVERSAMPLING)
 
     def turns(self, a: Tensor, b: Tensor) -> Tensor:
         """(..., places, P, Q) from each of a (..., P, ·) to each of b (..., Q, ·), in periods.

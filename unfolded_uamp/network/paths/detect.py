@@ -11,7 +11,7 @@ from unfolded_uamp.network.paths.atoms import Paths, atoms
 from unfolded_uamp.network.paths.axes import Axes
 from unfolded_uamp.network.paths.capture import CHUNK
 from unfolded_uamp.network.paths.crowding import Crowds, crowding
-from unfolded_uamp.system.tensors import TINY, abs2
+from unfolded_uamp.system.tensors import TINY, abs2, row_energy
 
 SHORTLIST = 48
 """The best cells, among which the peaks are looked for."""
@@ -22,8 +22,14 @@ UNSEEN = 1e-3
 
 
 @torch.no_grad()
-def cell_energy(design: Tensor, weight: Tensor, axes: Axes) -> Tensor:
-    """(B, T, 1, rows, columns) the observed energy of each cell's atom, over the noise."""
+def cell_energy(design: Tensor, weight: Tensor, axes: Axes, is_even: bool = False) -> Tensor:
+    """(B, T, 1, rows, columns) the observed energy of each cell's atom, over the noise.
+
+    With `is_even`, every cell gets the mean.
+    """
+    if is_even:
+        mean = len(axes.bins) * weight @ row_energy(design) + TINY
+        return mean[..., None, None].expand(-1, -1, 1, *axes.grid[1:])
     step, parts = max(1, CHUNK // (len(design) * math.prod(axes.grid[1:]))), []
     for rows, precision in zip(design.split(step, 1), weight.split(step, 2), strict=True):
         # The inverse transform has the power of the conjugate rows' transform.
@@ -98,7 +104,13 @@ def _unalias(theta: Tensor, back: Tensor, axes: Axes) -> Tensor:
 
 @torch.no_grad()
 def detect(
-    paths: Paths, back: Tensor, energy: Tensor, shape: Tensor, count: int, axes: Axes
+    paths: Paths,
+    back: Tensor,
+    energy: Tensor,
+    shape: Tensor,
+    count: int,
+    axes: Axes,
+    interpolates: bool = False,
 ) -> Paths:
     """`count` candidates for each group, without a gain and with the usual `shape` (B, D - places).
 
@@ -106,8 +118,13 @@ def detect(
     """
     _, groups, _, T = paths.gain.shape
     listed = min(SHORTLIST, math.prod(axes.grid))
-    found = [_best_cells(s, listed) for s in group_scores(back, energy, groups, axes)]
-    score, cells = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+    found = []
+    for scores in group_scores(back, energy, groups, axes):
+        score, cells = _best_cells(scores, listed)
+        found.append(
+            (score, cells, axes.summit(scores, cells) if interpolates else axes.place(cells))
+        )
+    score, cells, start = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     place, present = axes.place(cells), paths.power.any(-1)
     apart = _distance(place, torch.cat([place, paths.theta[..., : axes.places]], 2), axes)
     on_a_flank = (apart[..., :listed] < 1.5).tril(-1).any(-1)
@@ -121,7 +138,7 @@ def detect(
     angle = cells.gather(2, best) % math.prod(axes.grid[1:])
     energy = energy.flatten(2).unflatten(1, (groups, T)).sum(2).gather(2, angle)
     power = (score / energy).unsqueeze(-1).expand(-1, -1, -1, T)
-    place = place.take_along_dim(best.unsqueeze(-1), 2)
+    place = start.take_along_dim(best.unsqueeze(-1), 2)
     theta = torch.cat([place, shape[:, None, None].expand(*best.shape, -1)], -1)
     theta = _unalias(theta, back, axes) if axes.aliased else theta
     return Paths(theta, torch.zeros_like(power, dtype=back.dtype), power)

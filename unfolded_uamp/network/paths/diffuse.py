@@ -29,10 +29,9 @@ from unfolded_uamp.network.paths.state import (
 from unfolded_uamp.network.steps import StepController
 from unfolded_uamp.system.tensors import TINY, abs2, real_inner
 
-TOLERANCE, MOST_STEPS = 3e-3, 24
-"""The share of the residual's energy at which the iteration stops. For a white field the weights,
-its preconditioner, are nearly the inverse, and a few steps do. A peaked spectrum needs more: until
-they converge, one field takes up what is the other's."""
+MOST_STEPS = 24
+"""For a white field the weights, the preconditioner, are nearly the inverse, and a few steps do. A
+peaked spectrum needs more: until they converge, one field takes up what is the other's."""
 NARROW, WIDE = 0.6, 2.0
 """Widths of the bump that an atom adds to the spectrum, in resolution cells."""
 SHARPNESS = 0.1
@@ -97,9 +96,8 @@ def _inflation(state: PathState) -> Tensor | float:
 class Diffuse(nn.Module):
     """With `hidden` above 0, a small MLP chooses the spectrum's mix, power and sharpness."""
 
-    def __init__(self, hidden: int, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.tolerance = tolerance
         self.controller = StepController(CONTEXT, hidden, PARTS + 2) if hidden else None
 
     def spectra(self, side: Side, seen: View, back: Tensor, state: PathState) -> list[Tensor]:
@@ -113,7 +111,7 @@ class Diffuse(nn.Module):
         raw = raw if self.controller is None else self.controller(told).to(told.dtype)
         left, right = _factors(side, raw[..., :PARTS].softmax(-1), axes)
         with torch.no_grad():
-            energy = cell_energy(*design_of(seen, state), axes)
+            energy = cell_energy(*design_of(seen, state), axes, state.is_even)
             scores = list(group_scores(back, energy, groups, axes))
         spectra, step = [], scores[0].shape[1]
         parts = (x.split(step, 1) for x in (left, right, raw[..., PARTS:, None, None, None]))
@@ -150,7 +148,7 @@ class Diffuse(nn.Module):
 
         # Generalised conjugate residuals: unlike conjugate gradients, a step never worsens the fit.
         fields, last = torch.zeros_like(back), None
-        goal = self.tolerance * real_inner(dual, residual, 4)
+        goal = state.effort.tolerance * real_inner(dual, residual, 4)
         for _ in range(MOST_STEPS):
             running = (real_inner(dual, residual, 4) > goal).view(-1, 1, 1, 1)
             if not running.any():

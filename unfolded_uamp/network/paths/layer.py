@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram
+from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram, unknowns
 from unfolded_uamp.network.paths.capture import back_project
 from unfolded_uamp.network.paths.detect import cell_energy, detect
 from unfolded_uamp.network.paths.gate import Gate, Verdict, threshold, weigh
@@ -66,19 +66,42 @@ class Slots(NamedTuple):
     most: int
 
 
-def linearise(side: Side, seen: View, state: PathState, candidates: int) -> tuple[Paths, System]:
-    """The side's atoms with new candidates, and the likelihood about them."""
+def _shared(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, T, O) as about one pattern (B, 1, O) times a factor (B, T, 1) for each column."""
+    scale = weight.sum(2, keepdim=True)
+    pattern = (weight / (scale + TINY)).sum(1, keepdim=True)
+    return pattern / (pattern.sum(2, keepdim=True) + TINY), scale
+
+
+def bending(side: Side, P: int, least: float) -> Tensor:
+    """(B, Γ, P) which atoms move their shapes: the first, since the slots are in order of worth."""
+    spread = side.shape.variance.sum(1).view(-1, 1, 1) / max(side.shape.variance.shape[1], 1)
+    worth = nn.functional.pad(side.worth, (0, P - side.worth.shape[2]))
+    return worth * spread >= least
+
+
+def linearise(
+    side: Side, seen: View, state: PathState, candidates: int
+) -> tuple[Paths, System, Tensor]:
+    """The side's atoms with new candidates, the likelihood about them, and their `bending`."""
     axes, Psi = state.axes, state.capture.Psi.detach()
     back = back_project(seen.other, seen.weight.unsqueeze(1) * seen.residual, Psi)
     design, weight = design_of(seen, state)
-    paths = side.paths
+    paths, effort, scale = side.paths, state.effort, torch.ones_like(weight[..., :1])
+    if seen.is_station and effort.shares_gram:
+        weight, scale = _shared(weight)
     if candidates:
-        energy = cell_energy(design, weight, axes)
-        paths = paths.join(detect(paths, back, energy, side.shape.mean, candidates, axes))
-    own = atoms(paths.theta.detach(), axes)
-    return paths, pose(
-        gram(own, design, weight, axes), correlate(own, back, axes), paths.gain, side.loading
+        energy = cell_energy(design, weight, axes, state.is_even) * scale[..., None, None] + TINY
+        found = detect(paths, back, energy, side.shape.mean, candidates, axes, effort.interpolates)
+        paths = paths.join(found)
+    bends = bending(side, paths.gain.shape[2], effort.bends_from)
+    own, free = (
+        atoms(paths.theta.detach(), axes),
+        unknowns(bends.shape[2], int(bends.sum(2).max()), axes),
     )
+    products, correlation = gram(own, design, weight, free, axes), correlate(own, back, axes)
+    scale = scale.unflatten(1, (paths.gain.shape[1], -1))
+    return paths, pose(products, scale, correlation, paths.gain, side.loading, free), bends
 
 
 def prune(paths: Paths, verdict: Verdict, most: int) -> tuple[Tensor, Tensor]:
@@ -89,14 +112,22 @@ def prune(paths: Paths, verdict: Verdict, most: int) -> tuple[Tensor, Tensor]:
 
 
 def refine(
-    paths: Paths, system: System, verdict: Verdict, present: Tensor, shape: Shape, steps: PathSteps
+    paths: Paths,
+    system: System,
+    verdict: Verdict,
+    present: Tensor,
+    bends: Tensor,
+    shape: Shape,
+    steps: PathSteps,
 ) -> tuple[Paths, Tensor, Tensor]:
     """The moved atoms, and the learnt shares of their gains (B, Γ, T, P) and θ (B, Γ, P, D)."""
     power = verdict.power * present.unsqueeze(2)
     gains = solve_gains(system, power)
     mean, variance = (part[:, None, None].expand(*present.shape, -1) for part in shape)
     prior = Shape(mean, steps.shape * verdict.bend.unsqueeze(-1) * variance)
-    theta, gain, learnt = move(system, gains, paths.theta, prior, steps.damping, steps.length)
+    theta, gain, learnt = move(
+        system, gains, paths.theta, prior, bends, steps.damping, steps.length
+    )
     moved = Paths(theta, gain.mT.to(paths.gain.dtype), power.mT.to(theta.dtype))
     return moved, gains.learnt.to(theta.dtype), learnt
 
@@ -122,19 +153,26 @@ def update_side(
     """Written for either side. The numbers are those of the steps in docs/method.md."""
     side, seen = state.station if is_station else state.users, view(state, is_station)  # 1
     axes, columns = state.axes, seen.columns.view(-1, 1, 1)
-    paths, system = linearise(side, seen, state, slots.new)  # 2
+    paths, system, bends = linearise(side, seen, state, slots.new)  # 2
     evidence = weigh(system, solve_gains(system, paths.power.mT.double()), steps.own_precision)
     level = steps.threshold * threshold(columns, len(axes.bins) * axes.space.shape[1])
     verdict = gate(evidence, paths.theta, level, context(side, seen, stage), axes)  # 3
     ceiling = STRONGEST * seen.received.view(*verdict.power.shape[:3], 1)
     verdict = verdict._replace(power=verdict.power.clamp_max(ceiling))
     kept, present = prune(paths, verdict, slots.most)
-    moved, of_gains, of_theta = refine(paths, system, verdict, present, side.shape, steps)  # 4
-    shape = update_shape(side.shape, moved.theta, of_theta, present.to(of_theta.dtype))  # 5
+    moved, of_gains, of_theta = refine(
+        paths, system, verdict, present, bends, side.shape, steps
+    )  # 4
+    shape = update_shape(
+        side.shape, moved.theta, of_theta, (present * bends).to(of_theta.dtype)
+    )  # 5
 
     freedom = of_gains.sum(3) + of_theta.sum((2, 3)).unsqueeze(2) / (2 * columns)
     step, moved = foreseen(system, paths, moved), moved.take(kept)
-    side = Side(moved, shape, channel(moved, axes), freedom.detach().flatten(1), side.loading)
+    worth = (verdict.worth.detach() * present).gather(2, kept).to(of_theta.dtype)
+    side = Side(
+        moved, shape, channel(moved, axes), freedom.detach().flatten(1), side.loading, worth
+    )
     state = with_residual(state.holding(side, is_station))  # 6
     loading = reload(side.loading, step / state.capture.share, seen, state.residual)
     return state.holding(side._replace(loading=loading), is_station)

@@ -3,20 +3,24 @@
 from torch import Tensor, nn
 
 from unfolded_uamp.network.iterative import Unfolded
-from unfolded_uamp.network.paths.diffuse import TOLERANCE, Diffuse
+from unfolded_uamp.network.paths.diffuse import Diffuse
+from unfolded_uamp.network.paths.effort import LEAN, Effort
 from unfolded_uamp.network.paths.gate import Gate
 from unfolded_uamp.network.paths.layer import STEPS, PathLayer, Slots
-from unfolded_uamp.network.paths.noise import SWEEPS
-from unfolded_uamp.network.paths.start import MOST_DIRECTIONS, carried, first_state, state_given
+from unfolded_uamp.network.paths.start import (
+    MOST_DIRECTIONS,
+    carried,
+    first_state,
+    state_given,
+    with_effort,
+)
 from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.system.validation import check_count, check_number
+from unfolded_uamp.system.validation import check_choice, check_count, check_number
 
 FADE = 0.25
 """Weak atoms drift towards peaks of noise for as long as they may move. So past the depth, each
 layer's moves are this much shorter than the last one's."""
-MOST_LEFT_OUT = 0.5
-"""Beyond it a step could do twice what was foreseen."""
 SHARPENED = (1, 2, 3, 4, 6, 8)
 """Before these layers the antenna directions are found again, where a sounding blurs them."""
 MOST_PASSES = 4
@@ -28,9 +32,7 @@ class PathNetwork(Unfolded[PathState]):
 
     G keeps at most `directions` antenna directions, and a user at most `slots` atoms, of which a
     layer adds at most `candidates`. `hidden` is the width of the MLPs; 0 leaves them out.
-    A Hessian leaves out the observations that hold the share `left_out` of the information; every
-    gradient is exact. The diffuse part is solved to the share `diffuse_tolerance` of the residual.
-    Each update of the variances takes `sweeps` sweeps.
+    A `lean` layer takes the shortcuts in `effort.LEAN`.
     """
 
     needs_surface = learns_conclusion = takes_sounding = True
@@ -44,41 +46,34 @@ class PathNetwork(Unfolded[PathState]):
         candidates: int = 4,
         hidden: int = 32,
         learnable: bool = True,
-        left_out: float = 0.0,
-        diffuse_tolerance: float = TOLERANCE,
-        sweeps: int = SWEEPS,
+        lean: bool = False,
     ) -> None:
         super().__init__()
         sizes = {"depth": depth, "directions": directions, "slots": slots, "candidates": candidates}
-        sizes["sweeps"] = sweeps
         for name, value in sizes.items():
             check_count(f"model.{name}", value)
         check_number("model.directions", directions, 1, MOST_DIRECTIONS)
         check_count("model.hidden", hidden, 0)
-        check_number("model.left_out", left_out, 0, MOST_LEFT_OUT)
-        check_number("model.diffuse_tolerance", diffuse_tolerance, 0, 1)
+        check_choice("model.lean", lean, (True, False))
         self.architecture = {"kind": "paths", **sizes, "hidden": hidden, "learnable": learnable}
-        self.architecture |= {"left_out": left_out, "diffuse_tolerance": diffuse_tolerance}
-        self.left_out, self.sweeps = left_out, sweeps
+        self.architecture |= {"lean": lean}
+        self.effort = LEAN if lean else Effort()
         self.depth, self.directions, self.slots = depth, directions, Slots(candidates, slots)
         self.layers = nn.ModuleList(PathLayer(learnable) for _ in range(depth))
         hidden = hidden if learnable else 0
-        self.gate, self.diffuse = Gate(hidden), Diffuse(hidden, diffuse_tolerance)
+        self.gate, self.diffuse = Gate(hidden), Diffuse(hidden)
 
     def start(self, problem: Problem, initial_h: Tensor | None = None) -> PathState:
         if problem.surface is None:
             raise ValueError("A path network needs the surface: give surface=(rows, columns).")
         if initial_h is not None:
             raise ValueError("A path network starts from G, so it cannot take initial_H.")
-        state = first_state(problem, problem.surface, self.directions)
-        return state._replace(left_out=self.left_out, sweeps=self.sweeps)
+        return with_effort(first_state(problem, problem.surface, self.directions), self.effort)
 
     def start_from(self, problem: Problem, g: Tensor) -> PathState:
         """A state in which g (F, N, M) is known, so that the layers update only the users."""
         assert problem.surface is not None
-        return state_given(problem, problem.surface, g)._replace(
-            left_out=self.left_out, sweeps=self.sweeps
-        )
+        return with_effort(state_given(problem, problem.surface, g), self.effort)
 
     def step(self, state: PathState, problem: Problem, index: int) -> PathState:
         extra, index = max(0, index + 1 - self.depth), min(index, self.depth - 1)

@@ -17,7 +17,6 @@ LEAST_NOISE = 1e-7
 """Keeps the Newton systems solvable; it limits the usable SNR to about 70 dB."""
 MOST_FITTED = 0.8
 """A residual is taken to keep at least the rest of its variance."""
-SWEEPS = 4
 
 
 class Variances(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_uamp.network.paths.atoms import Paths
+from unfolded_uamp.network.paths.atoms import Paths, Unknowns
 from unfolded_uamp.system.tensors import TINY, add_diagonal, energy, real_inner
 
 ROUNDING = 1e-5
@@ -23,11 +23,13 @@ LEAST_SHAPE = 0.02**2
 
 
 class System(NamedTuple):
-    """The likelihood about the present atoms; index 0 is the gains, and d the features."""
+    """The likelihood about the present atoms, in their C `free` unknowns: P gains, then θ."""
 
-    gram: Tensor  # (B, Γ, T, (1 + D) P, P) with the gains
-    features: Tensor  # (B, Γ, T, D P, D P) the rest of the Gram matrix
-    slope: Tensor  # (B, Γ, T, (1 + D) P) at zero gains, so that it does not depend on them
+    gram: Tensor  # (B, Γ, T, C, P) with the gains
+    features: Tensor  # (B, Γ, T or 1, C - P, C - P) the rest of the Gram matrix
+    scale: Tensor  # (B, Γ, T, 1) each column's factor on `features`
+    slope: Tensor  # (B, Γ, T, C) at zero gains, so that it does not depend on them
+    free: Unknowns
 
 
 class Gains(NamedTuple):
@@ -43,15 +45,16 @@ class Shape(NamedTuple):
     variance: Tensor  # (B, D - places)
 
 
-def pose(gram: Tensor, correlation: Tensor, gain: Tensor, loading: Tensor) -> System:
+def pose(
+    gram: Tensor, scale: Tensor, correlation: Tensor, gain: Tensor, loading: Tensor, free: Unknowns
+) -> System:
     """`loading` (B, Γ) raises the diagonal by that share, which moves no fixed point."""
     P = gain.shape[2]
     gram.diagonal(dim1=-2, dim2=-1).mul_(1 + ROUNDING + loading[..., None, None])
-    with_gains = gram[..., :P].to(torch.complex128)
-    slope = (
-        correlation.flatten(3) + (with_gains @ gain.mT.unsqueeze(-1).to(with_gains.dtype))[..., 0]
-    )
-    return System(with_gains, gram[..., P:, P:], slope)
+    with_gains = gram[..., :P].to(torch.complex128) * scale.unsqueeze(-1).to(torch.complex128)
+    fitted = (with_gains @ gain.mT.unsqueeze(-1).to(with_gains.dtype))[..., 0]
+    slope = correlation.flatten(3).index_select(3, free.position) + fitted
+    return System(with_gains, gram[..., P:, P:], scale, slope, free)
 
 
 def solve_gains(system: System, power: Tensor) -> Gains:
@@ -68,10 +71,14 @@ def solve_gains(system: System, power: Tensor) -> Gains:
 
 @torch.no_grad()
 def _curvature(system: System, follow: Tensor, gain: Tensor) -> Tensor:
-    """(B, Γ, D P, D P) of the log likelihood in θ, once the gains have followed."""
+    """(B, Γ, C - P, C - P) of the log likelihood in θ, once the gains have followed."""
     short = gain.to(system.features.dtype)
-    direct = (system.features * short.unsqueeze(-2)).mul_(short.conj().unsqueeze(-1))
-    direct = (direct.sum(2) if direct.shape[2] > 1 else direct.squeeze(2)).real
+    if system.features.shape[2] == 1:
+        direct = ((system.scale * short).mH @ short).mul_(system.features.squeeze(2)).real
+    else:
+        direct = (
+            (system.features * short.unsqueeze(-2)).mul_(short.conj().unsqueeze(-1)).sum(2).real
+        )
     cross = system.gram[..., follow.shape[-2] :, :].conj() * gain.unsqueeze(-1)
     left, right = (
         torch.view_as_real(part.transpose(2, 3)).flatten(3)
@@ -81,34 +88,46 @@ def _curvature(system: System, follow: Tensor, gain: Tensor) -> Tensor:
 
 
 def move(
-    system: System, gains: Gains, theta: Tensor, shape: Shape, damping: Tensor, length: Tensor
+    system: System,
+    gains: Gains,
+    theta: Tensor,
+    shape: Shape,
+    bends: Tensor,
+    damping: Tensor,
+    length: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new θ (B, Γ, P, D) and gains (B, Γ, T, P), and the share of each θ that is learnt.
 
-    Here the parts of `shape` are (B, Γ, P, D - places).
+    Here the parts of `shape` are (B, Γ, P, D - places). Only the atoms that `bends` (B, Γ, P)
+    marks change theirs.
     """
     (P, D), real = theta.shape[2:], theta.dtype
-    cross, gain = system.gram[..., P:, :], 1j * gains.mean.repeat(1, 1, 1, D)
+    cross, gain = system.gram[..., P:, :], 1j * gains.mean.index_select(3, system.free.atom[P:])
+    free = system.free.position[P:] - P
     left = system.slope[..., P:] - (cross @ gains.mean.unsqueeze(-1))[..., 0]
     slope = 2 * (gain.conj() * left).real.sum(2).to(real)
     follow = gains.covariance.detach() @ cross.mH  # how the gains follow a move
     curvature = _curvature(system, follow, gain)
 
     def flat(of_shape: Tensor) -> Tensor:
-        return torch.nn.functional.pad(of_shape, (D - of_shape.shape[-1], 0)).mT.flatten(2).to(real)
+        padded = torch.nn.functional.pad(of_shape, (D - of_shape.shape[-1], 0))
+        return padded.mT.flatten(2).index_select(2, free).to(real)
 
-    prior, theta = flat(1 / shape.variance), theta.mT.flatten(2)
+    def whole(x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:2], D * P).index_copy(2, free, x).unflatten(2, (D, P)).mT
+
+    prior = flat(1 / shape.variance)
     diagonal = curvature.diagonal(dim1=-2, dim2=-1).abs()
     held = prior + damping * (DAMPING * diagonal + REACH**-2)
-    unit = (diagonal + held.detach()).rsqrt()  # scaled to a unit diagonal, single precision will do
-    matrix = add_diagonal(
-        curvature * unit.unsqueeze(-1) * unit.unsqueeze(-2), held.detach() * unit**2
-    )
+    rigid = flat((~bends).unsqueeze(-1).expand_as(shape.mean))
+    # Scaled to a unit diagonal, single precision will do.
+    unit = (1 - rigid) * (diagonal + held.detach()).rsqrt()
+    own = held.detach() * unit**2 + rigid
+    matrix = add_diagonal(curvature * unit.unsqueeze(-1) * unit.unsqueeze(-2), own)
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    identity = torch.eye(D * P, dtype=real, device=unit.device)
-    factor = torch.where(
-        failed[..., None, None] > 0, identity * (D * P) ** 0.5, factor
-    )  # a safe step
+    identity = torch.eye(len(free), dtype=real, device=unit.device)
+    safe = identity * len(free) ** 0.5
+    factor = torch.where(failed[..., None, None] > 0, safe, factor)
     root = torch.linalg.solve_triangular(
         factor, identity, upper=False, left=False
     )  # of the inverse
@@ -116,28 +135,28 @@ def move(
     def solve(rhs: Tensor) -> Tensor:
         return unit * (root.mT @ (root @ (unit * rhs).unsqueeze(-1)))[..., 0]
 
-    step = solve(slope - prior * (theta - flat(shape.mean)))
+    step = solve(slope - prior * (flat(theta) - flat(shape.mean)))
     if held.requires_grad:  # adds zero, with the gradient that `held` has through the inverse
         step = step - solve((held - held.detach()) * step.detach())
     step = REACH * torch.tanh(length * step / REACH)
-    learnt = (1 - held.detach() * unit**2 * root.square().sum(-2)).clamp(0, 1)
+    learnt = (1 - own * root.square().sum(-2)).clamp(0, 1)
     mean = gains.mean - (follow @ (gain * step.unsqueeze(2)).unsqueeze(-1))[..., 0]
-    return (theta + step).unflatten(2, (D, P)).mT, mean, learnt.unflatten(2, (D, P)).mT
+    return theta + whole(step), mean, whole(learnt)
 
 
 @torch.no_grad()
 def foreseen(system: System, older: Paths, paths: Paths) -> Tensor:
     """(B, Γ, 2) a step's observed energy by the Gram matrix, and by its diagonal."""
     gain, P = paths.gain.mT, paths.gain.shape[2]
-    turn = (paths.theta - older.theta).mT.flatten(2).unsqueeze(2)
-    turn = (1j * gain.repeat(1, 1, 1, paths.theta.shape[3]) * turn).unsqueeze(-1)
+    turn = (paths.theta - older.theta).mT.flatten(2).index_select(2, system.free.position[P:] - P)
+    turn = 1j * gain.index_select(3, system.free.atom[P:]) * turn.unsqueeze(2)
     rise = (gain - older.gain.mT).unsqueeze(-1).to(system.gram.dtype)
     image = (system.gram * rise.mT).sum(-1, keepdim=True)
-    turned = (system.features * turn.mT).sum(-1, keepdim=True)
-    whole = real_inner(rise, image[..., :P, :], 3) + real_inner(
-        turn, turned + 2 * image[..., P:, :], 3
-    )
-    parts = (system.gram, rise), (system.features, turn)
+    shared = turn.unflatten(2, (system.features.shape[2], -1))
+    turned = system.scale * (shared @ system.features.mT).flatten(2, 3)
+    whole = real_inner(rise, image[..., :P, :], 3)
+    whole = whole + real_inner(turn, turned + 2 * image[..., P:, 0], 2)
+    parts = (system.gram, rise), (system.features, (system.scale.sqrt() * turn).unsqueeze(-1))
     alone = [(m.diagonal(dim1=-2, dim2=-1).real * energy(x)).sum((2, 3)) for m, x in parts]
     return torch.stack([whole, alone[0] + alone[1]], -1).to(paths.theta.dtype)
 

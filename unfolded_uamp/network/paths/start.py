@@ -10,9 +10,10 @@ from torch import Tensor
 
 from unfolded_uamp.network.paths.aliases import axes_for
 from unfolded_uamp.network.paths.atoms import Paths, channel
-from unfolded_uamp.network.paths.axes import OVERSAMPLING, Axes
+from unfolded_uamp.network.paths.axes import Axes
 from unfolded_uamp.network.paths.capture import CHUNK, Capture, column_power, reduce
 from unfolded_uamp.network.paths.detect import cell_energy
+from unfolded_uamp.network.paths.effort import Effort
 from unfolded_uamp.network.paths.gauge import in_gauge
 from unfolded_uamp.network.paths.noise import LEAST_NOISE, Variances
 from unfolded_uamp.network.paths.refine import Shape
@@ -34,16 +35,8 @@ LOADING = 0.002
 
 def _peak(score: Tensor, axes: Axes) -> Tensor:
     """(..., places) the top of a parabola through the best cell of `score` (..., *grid)."""
-    flat = score.flatten(-3)
-    top, cell = flat.max(-1, keepdim=True)
-    place = axes.place(cell[..., 0])
-    for index, axis in enumerate(axes.searched):
-        n, stride = axes.grid[axis], math.prod(axes.grid[axis + 1 :])
-        at = cell // stride % n
-        before, after = (flat.gather(-1, cell + ((at + d) % n - at) * stride) for d in (-1, 1))
-        shift = (after - before) / (2 * (2 * top - before - after) + TINY)
-        place[..., index] += shift[..., 0] * math.pi / OVERSAMPLING
-    return place
+    best = score.flatten(-3).max(-1, keepdim=True).indices
+    return axes.summit(score, best, in_logs=False).squeeze(-2)
 
 
 @torch.no_grad()
@@ -101,6 +94,7 @@ def _side(gain: Tensor, axes: Axes) -> Side:
         channel(paths, axes),
         torch.zeros_like(power).flatten(1),
         power.new_zeros(gain.shape[:2]),
+        torch.zeros_like(power[..., 0]),
     )
 
 
@@ -138,6 +132,16 @@ def state_given(problem: Problem, surface: Grid, g: Tensor) -> PathState:
     station = _side(known.new_zeros(len(known), 1, 1, known.shape[2]), axes)._replace(channel=known)
     h_power = abs2(capture.y).mean((1, 4)).sum(1) / (column_power(known).sum(1, True) + TINY)
     return _state(problem, capture, axes, station, h_power)._replace(knows_g=True)
+
+
+def with_effort(state: PathState, effort: Effort) -> PathState:
+    """Random patterns see all beams alike once they are a dozen; some rows of a DFT never do."""
+    capture, is_even = state.capture, False
+    if effort.even and capture.seen is None:
+        ones = torch.ones_like(capture.psi).view(1, 1, -1)
+        beams = cell_energy(capture.Psi.unsqueeze(0), ones, state.axes)
+        is_even = bool(beams.std(correction=0) < effort.even * beams.mean())
+    return state._replace(effort=effort, is_even=is_even)
 
 
 def carried(state: PathState, older: Problem, problem: Problem, directions: int) -> PathState:

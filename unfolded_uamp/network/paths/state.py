@@ -14,7 +14,8 @@ from unfolded_uamp.network.paths.capture import (
     misfit,
     sketch,
 )
-from unfolded_uamp.network.paths.noise import SWEEPS, Variances, total, update_variances
+from unfolded_uamp.network.paths.effort import Effort
+from unfolded_uamp.network.paths.noise import Variances, total, update_variances
 from unfolded_uamp.network.paths.refine import Shape
 from unfolded_uamp.system.tensors import TINY, abs2
 
@@ -30,6 +31,7 @@ class Side(NamedTuple):
     channel: Tensor  # (B, F, Γ T, N)
     freedom: Tensor  # (B, Γ T) the complex unknowns that the capture fixed in each column
     loading: Tensor  # (B, Γ) what the diagonal of the Gram matrix must be raised by
+    worth: Tensor  # (B, Γ, P) of each atom, as the gate last saw it; the first is the most
 
 
 class PathState(NamedTuple):
@@ -41,9 +43,9 @@ class PathState(NamedTuple):
     residual: Tensor  # (B, F, J, K, I)
     wideband: bool
     knows_g: bool = False
-    left_out: float = 0.0
-    sweeps: int = SWEEPS
-    """The last two are `PathNetwork`'s settings."""
+    effort: Effort = Effort()
+    is_even: bool = False
+    """Whether Φ sees all beams alike, so that a search need not weigh them."""
 
     def holding(self, side: Side, is_station: bool) -> "PathState":
         return self._replace(station=side) if is_station else self._replace(users=side)
@@ -89,7 +91,9 @@ def with_residual(state: PathState) -> PathState:
     with torch.no_grad():
         powers = column_power(station.channel), column_power(users.channel)
         freedom, power = (station.freedom, users.freedom), abs2(residual).mean(1)
-        variances = update_variances(state.variances, capture, power, powers, freedom, state.sweeps)
+        variances = update_variances(
+            state.variances, capture, power, powers, freedom, state.effort.sweeps
+        )
     return state._replace(capture=capture, residual=residual, variances=variances)
 
 
@@ -119,12 +123,14 @@ def design_of(seen: View, state: PathState) -> tuple[Tensor, Tensor]:
     """
     other, weight = seen.other, seen.curvature
     fewest = math.ceil(FEWEST_ROWS / (len(state.axes.sketch) * weight.shape[3]))
-    if state.left_out and state.capture.seen is None and other.shape[2] > fewest:
+    if state.effort.left_out and state.capture.seen is None and other.shape[2] > fewest:
         told = (weight * state.capture.psi.detach()).sum(3) * seen.other_power.unsqueeze(2)
         told = told / (told.sum(1, keepdim=True) + TINY)  # (B, C, T)
         order = told.sum(2, keepdim=True).argsort(1, descending=True)
         told = told.take_along_dim(order, 1)
-        kept = (told.sum(1, keepdim=True) - told.cumsum(1) + told).amax(2, True) > state.left_out
+        kept = (told.sum(1, keepdim=True) - told.cumsum(1) + told).amax(
+            2, True
+        ) > state.effort.left_out
         kept[:, :fewest] = True
         count = int(kept.sum(1).max())
         scale = kept[:, :count] / ((told * kept).sum(1, keepdim=True) + TINY)

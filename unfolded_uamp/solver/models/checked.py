@@ -72,6 +72,7 @@ class Checked(Iterated):
 
     known_g: Tensor | None = None
     """(F or 1, N, M) in any scale per element. With it, only h is sought."""
+    attempt: int = 0
 
     reach: ClassVar[float] = 170.0
     """`LEVERAGE` in the beams to which Φ is blind, where the paths are an extrapolation."""
@@ -100,7 +101,7 @@ class Checked(Iterated):
         if most < 1 or not can_split(problem):
             rule = _Settling(self, range(limit), None)
             return run(network, problem, self._start(problem), rule, progress)
-        split = Split(problem)
+        split = Split(problem, self.attempt)
         watching = _Watching(self, range(most), split)
         tested: Tested = run(network, split.kept, self._start(split.kept), watching, progress)
         state = network.resume(tested.state, split.kept, problem)

@@ -3,6 +3,8 @@
 Its error is what the fitted unknowns took from the noise, and the signal that the atoms leave.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -11,12 +13,16 @@ from unfolded_uamp.network.paths.capture import column_power
 from unfolded_uamp.network.paths.noise import total
 from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.judge.held_out import can_split
 from unfolded_uamp.solver.judge.leftover import leftover
 from unfolded_uamp.solver.models.checked import Checked, Variance
+from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.system.tensors import TINY
 
 ROUNDS = 4
 """Of the fixed point for what the diffuse fields leave."""
+LOST = 0.25
+"""The expected NMSE above which a search may have set out from a wrong path."""
 
 
 def _fitted(state: PathState, g_power: Tensor, h_power: Tensor, variance: Tensor) -> Tensor:
@@ -106,3 +112,13 @@ class Paths(Checked):
         unseen = _unobserved(problem, state, noise)
         shown = fitted + torch.minimum(diffuse, left.most) + left.of_g
         return _with_crosstalk(problem, shown) + unseen, noise
+
+
+@dataclass
+class PathsAgain(Paths):
+    """The same search on other kept slots. Where they are few, a wrong start is often bad luck."""
+
+    attempt: int = 1
+
+    def can_win(self, problem: Problem, best: Outcome) -> Tensor:
+        return (best.expected_nmse > LOST) & can_split(problem)
