@@ -17,14 +17,15 @@ def _draw(system: System, trials: int = 1, index: int = 0) -> Draw:
 
 
 def large_surface(N: int) -> Sequence[object]:
-    """ALS has our start and exact solves, and finds its own stop."""
-    draw, cells, times = _draw(System(N, 32, 32, N // 4)), [], []
-    for method in "unfolded", "als":
-        time, result = timed(functools.partial(uu.estimate, draw.Y, draw.Phi, method=method))
-        cells.append(f"{time:.1f} s, {decibels(nmse(result.G, result.H, draw)):.2f} dB")
-        times.append(time)
+    """ALS has our start and exact solves, and finds its own stop. The two take three turns."""
+    draw = _draw(System(N, 32, 32, N // 4))
+    call = functools.partial(uu.estimate, draw.Y, draw.Phi)
+    calls = {method: functools.partial(call, method=method) for method in ("unfolded", "als")}
+    results, times = [call() for call in calls.values()], list(seconds(calls, 3).values())
+    errors = (decibels(nmse(result.G, result.H, draw)) for result in results)
+    cells = [f"{time:.2f} s, {error:.2f} dB" for time, error in zip(times, errors, strict=True)]
     bound = unit_noise_bound(draw.G[0].mT, draw.H[0], draw.Phi, 1.0)[0] * draw.noise_variance
-    return N, *cells, f"{times[1] / times[0]:.1f}", f"{decibels(float(bound)):.2f} dB"
+    return N, *cells, f"{times[1] / times[0]:.2f}", f"{decibels(float(bound)):.2f} dB"
 
 
 def growth(N: int) -> Sequence[object]:

@@ -121,11 +121,12 @@ def _same_patterns(pilots: Pilots) -> Tensor:
     """Elements whose pattern is a multiple of another's, found without an N x N matrix."""
     if "likeness" in vars(pilots) and pilots.likeness.max() <= SAME_PATTERN:  # a run has shown it
         return pilots.exposure.new_zeros(0, dtype=torch.long)
-    patterns = pilots.Phi.mT * (pilots.exposure + TINY).rsqrt().unsqueeze(-1)
+    Phi, energies = pilots.Phi, pilots.exposure + TINY
     # Such patterns have the same power along any direction, so sorting makes them neighbours.
-    order = abs2(patterns @ fixed_normal(pilots.L, 1, patterns))[:, 0].argsort()
-    patterns = patterns[order]
-    same = abs2(torch.linalg.vecdot(patterns[1:], patterns[:-1])) > SAME_PATTERN
+    order = (abs2(fixed_normal(pilots.L, 1, Phi).mT @ Phi)[0] / energies).argsort()
+    Phi, energies = Phi.gather(1, order.expand_as(Phi)), energies[order]
+    overlap = abs2(torch.linalg.vecdot(Phi[:, 1:], Phi[:, :-1], dim=0))
+    same = overlap / energies[1:] / energies[:-1] > SAME_PATTERN
     return torch.cat([order[1:][same], order[:-1][same]]).unique() if same.any() else order[:0]
 
 

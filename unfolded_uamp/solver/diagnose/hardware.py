@@ -3,6 +3,7 @@
 A fault is named if chance does not explain it, and if it is large enough to matter.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,8 @@ BURST = 3.0
 """The mean slot's residual over the median one's. A gain in each slot alone gives up to 2.2."""
 MOST = 0.6
 """The elements' gains are to blame if they take this share of a residual."""
+MOST_SAMPLES = 2**15
+"""Of the test for wrong states, which costs N for each. They show a fault 35 dB below the noise."""
 
 
 class Finding(NamedTuple):
@@ -62,13 +65,15 @@ def wrong_states(problem: Problem, sample: Sample) -> Finding:
 
     The slots are independent, so their own scatter is the yardstick.
     """
-    Phi, (B, L, _), F = problem.pilots.Phi, sample.fit.shape, sample.subcarriers
+    slots = slice(None, None, math.ceil(problem.pilots.L * sample.fit.shape[2] / MOST_SAMPLES))
+    Phi, fit, rest = problem.pilots.Phi[slots], sample.fit[:, slots], sample.rest[:, slots]
+    (B, L, _), F = fit.shape, sample.subcarriers
     if L <= CHANCE:
         return Finding(False, 0)
     others = torch.stack([Phi.conj(), Phi.square() * Phi.shape[1] ** 0.5])
     others = (others - others.mean(1, keepdim=True)).flatten(0, 1)
     seen = torch.bmm(others.expand(B, -1, -1), sample.S).view(B, 2, L, F, -1)
-    fit, rest = (x.view(B, 1, L, F, -1) for x in sample[2:4])
+    fit, rest = (x.view(B, 1, L, F, -1) for x in (fit, rest))
     fit = fit - fit.mean(2, keepdim=True)
     size = energy(fit).sum(2, keepdim=True) + TINY
     # With two states, both are Φ itself but for a constant, and a shrunk fit would follow them.
