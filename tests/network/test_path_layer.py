@@ -72,7 +72,8 @@ def test_the_gram_matrix_is_exact_where_one_design_serves_every_subcarrier(band,
     paths, S = random_paths(axes, groups=1, T=1), len(axes.sketch)
     design, weight = torch.tensor(normal(rng, 1, 5, 12)), torch.tensor(rng.random((1, 1, 5)))
     sketch = design.repeat(1, S, 1), weight.repeat(1, 1, S) / S
-    found = gram(atoms(paths.theta, axes), *sketch, unknowns(3, bent, axes), axes)
+    free = unknowns(torch.arange(3).view(1, 1, 3) < bent, axes)
+    found = gram(atoms(paths.theta, axes), *sketch, free, axes)
     waves = torch.exp(1j * torch.einsum("pd,dfn->pfn", paths.theta[0, 0], features(axes)[1:]))
     seen = (features(axes)[:, None] * waves) @ design[0].T * weight[0].sqrt()
     seen = torch.cat(

@@ -48,13 +48,15 @@ class Unknowns(NamedTuple):
     atom: Tensor  # (C,)
     position: Tensor  # (C,) among all (1 + D) P
     bent: int
+    bends: Tensor  # (B, Γ, P) which of those shapes each group does move
 
 
-def unknowns(P: int, bent: int, axes: Axes) -> Unknowns:
-    bent, rigid, device = min(bent, P), 1 + axes.places, axes.period.device
+def unknowns(bends: Tensor, axes: Axes) -> Unknowns:
+    """`bends` (B, Γ, P) marks some of the first atoms in each group."""
+    P, bent, rigid, device = bends.shape[2], int(bends.sum(2).max()), 1 + axes.places, bends.device
     every = torch.arange(len(axes.space_of) * P, device=device).view(-1, P)
     index = torch.cat([every[:rigid].flatten(), every[rigid:, :bent].flatten()])
-    return Unknowns(index // P, index % P, index, bent)
+    return Unknowns(index // P, index % P, index, bent, bends)
 
 
 def _cis(phase: Tensor) -> Tensor:

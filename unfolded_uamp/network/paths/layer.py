@@ -80,10 +80,8 @@ def bending(side: Side, P: int, least: float) -> Tensor:
     return worth * spread >= least
 
 
-def linearise(
-    side: Side, seen: View, state: PathState, candidates: int
-) -> tuple[Paths, System, Tensor]:
-    """The side's atoms with new candidates, the likelihood about them, and their `bending`."""
+def linearise(side: Side, seen: View, state: PathState, candidates: int) -> tuple[Paths, System]:
+    """The side's atoms with new candidates, and the likelihood about them."""
     axes, Psi = state.axes, state.capture.Psi.detach()
     back = back_project(seen.other, seen.weight.unsqueeze(1) * seen.residual, Psi)
     design, weight = design_of(seen, state)
@@ -94,14 +92,11 @@ def linearise(
         energy = cell_energy(design, weight, axes, state.is_even) * scale[..., None, None] + TINY
         found = detect(paths, back, energy, side.shape.mean, candidates, axes, effort.interpolates)
         paths = paths.join(found)
-    bends = bending(side, paths.gain.shape[2], effort.bends_from)
-    own, free = (
-        atoms(paths.theta.detach(), axes),
-        unknowns(bends.shape[2], int(bends.sum(2).max()), axes),
-    )
+    free = unknowns(bending(side, paths.gain.shape[2], effort.bends_from), axes)
+    own = atoms(paths.theta.detach(), axes)
     products, correlation = gram(own, design, weight, free, axes), correlate(own, back, axes)
     scale = scale.unflatten(1, (paths.gain.shape[1], -1))
-    return paths, pose(products, scale, correlation, paths.gain, side.loading, free), bends
+    return paths, pose(products, scale, correlation, paths.gain, side.loading, free)
 
 
 def prune(paths: Paths, verdict: Verdict, most: int) -> tuple[Tensor, Tensor]:
@@ -112,22 +107,14 @@ def prune(paths: Paths, verdict: Verdict, most: int) -> tuple[Tensor, Tensor]:
 
 
 def refine(
-    paths: Paths,
-    system: System,
-    verdict: Verdict,
-    present: Tensor,
-    bends: Tensor,
-    shape: Shape,
-    steps: PathSteps,
+    paths: Paths, system: System, verdict: Verdict, present: Tensor, shape: Shape, steps: PathSteps
 ) -> tuple[Paths, Tensor, Tensor]:
     """The moved atoms, and the learnt shares of their gains (B, Γ, T, P) and θ (B, Γ, P, D)."""
     power = verdict.power * present.unsqueeze(2)
     gains = solve_gains(system, power)
     mean, variance = (part[:, None, None].expand(*present.shape, -1) for part in shape)
     prior = Shape(mean, steps.shape * verdict.bend.unsqueeze(-1) * variance)
-    theta, gain, learnt = move(
-        system, gains, paths.theta, prior, bends, steps.damping, steps.length
-    )
+    theta, gain, learnt = move(system, gains, paths.theta, prior, steps.damping, steps.length)
     moved = Paths(theta, gain.mT.to(paths.gain.dtype), power.mT.to(theta.dtype))
     return moved, gains.learnt.to(theta.dtype), learnt
 
@@ -142,9 +129,8 @@ def reload(loading: Tensor, step: Tensor, before: View, residual: Tensor) -> Ten
     done = (before.weight * abs2(residual - before.residual).sum(1)).sum((1, 3))
     done = done.unflatten(1, (loading.shape[1], -1)).sum(2)
     whole, alone = step.unbind(-1)
-    return torch.maximum(loading + (done / SAFE - whole) / (alone + TINY), EASING * loading).clamp(
-        0, 1
-    )
+    needed = loading + (done / SAFE - whole) / (alone + TINY)
+    return torch.maximum(needed, EASING * loading).clamp(0, 1)
 
 
 def update_side(
@@ -153,26 +139,22 @@ def update_side(
     """Written for either side. The numbers are those of the steps in docs/method.md."""
     side, seen = state.station if is_station else state.users, view(state, is_station)  # 1
     axes, columns = state.axes, seen.columns.view(-1, 1, 1)
-    paths, system, bends = linearise(side, seen, state, slots.new)  # 2
+    paths, system = linearise(side, seen, state, slots.new)  # 2
     evidence = weigh(system, solve_gains(system, paths.power.mT.double()), steps.own_precision)
     level = steps.threshold * threshold(columns, len(axes.bins) * axes.space.shape[1])
     verdict = gate(evidence, paths.theta, level, context(side, seen, stage), axes)  # 3
     ceiling = STRONGEST * seen.received.view(*verdict.power.shape[:3], 1)
     verdict = verdict._replace(power=verdict.power.clamp_max(ceiling))
     kept, present = prune(paths, verdict, slots.most)
-    moved, of_gains, of_theta = refine(
-        paths, system, verdict, present, bends, side.shape, steps
-    )  # 4
-    shape = update_shape(
-        side.shape, moved.theta, of_theta, (present * bends).to(of_theta.dtype)
-    )  # 5
+    moved, of_gains, of_theta = refine(paths, system, verdict, present, side.shape, steps)  # 4
+    bent = (present * system.free.bends).to(of_theta.dtype)
+    shape = update_shape(side.shape, moved.theta, of_theta, bent)  # 5
 
     freedom = of_gains.sum(3) + of_theta.sum((2, 3)).unsqueeze(2) / (2 * columns)
+    freedom = freedom.detach().flatten(1)
     step, moved = foreseen(system, paths, moved), moved.take(kept)
     worth = (verdict.worth.detach() * present).gather(2, kept).to(of_theta.dtype)
-    side = Side(
-        moved, shape, channel(moved, axes), freedom.detach().flatten(1), side.loading, worth
-    )
+    side = Side(moved, shape, channel(moved, axes), freedom, side.loading, worth)
     state = with_residual(state.holding(side, is_station))  # 6
     loading = reload(side.loading, step / state.capture.share, seen, state.residual)
     return state.holding(side._replace(loading=loading), is_station)

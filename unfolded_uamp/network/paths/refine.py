@@ -88,18 +88,11 @@ def _curvature(system: System, follow: Tensor, gain: Tensor) -> Tensor:
 
 
 def move(
-    system: System,
-    gains: Gains,
-    theta: Tensor,
-    shape: Shape,
-    bends: Tensor,
-    damping: Tensor,
-    length: Tensor,
+    system: System, gains: Gains, theta: Tensor, shape: Shape, damping: Tensor, length: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new θ (B, Γ, P, D) and gains (B, Γ, T, P), and the share of each θ that is learnt.
 
-    Here the parts of `shape` are (B, Γ, P, D - places). Only the atoms that `bends` (B, Γ, P)
-    marks change theirs.
+    Here the parts of `shape` are (B, Γ, P, D - places).
     """
     (P, D), real = theta.shape[2:], theta.dtype
     cross, gain = system.gram[..., P:, :], 1j * gains.mean.index_select(3, system.free.atom[P:])
@@ -119,7 +112,7 @@ def move(
     prior = flat(1 / shape.variance)
     diagonal = curvature.diagonal(dim1=-2, dim2=-1).abs()
     held = prior + damping * (DAMPING * diagonal + REACH**-2)
-    rigid = flat((~bends).unsqueeze(-1).expand_as(shape.mean))
+    rigid = flat((~system.free.bends).unsqueeze(-1).expand_as(shape.mean))
     # Scaled to a unit diagonal, single precision will do.
     unit = (1 - rigid) * (diagonal + held.detach()).rsqrt()
     own = held.detach() * unit**2 + rigid
