@@ -21,7 +21,7 @@ LINKS = [
     (1024, 64, None),
     (1024, 32, 32),
 ]
-MOST_LAYERS = 12
+MOST_LAYERS = 10
 HEADER = ["Default", "OMP", "Newtonised OMP", "Ours to its error", "Layers"]
 
 
@@ -57,7 +57,7 @@ def _mean(method: Callable[[Draw], Any], captures: Sequence[Draw]) -> tuple[floa
 def beside_peers(captures: Sequence[Draw]) -> list[object]:
     """The last two cells are the fewest `iterations` that reach Newtonised OMP's error."""
     found, count = [_mean(method, captures) for method in (_ours, _omp, _nomp)], 0
-    for count in range(4, MOST_LAYERS + 1):
+    for count in range(3, MOST_LAYERS + 1):
         limited = _mean(functools.partial(_ours, iterations=count), captures)
         if limited[1] <= found[2][1]:
             break

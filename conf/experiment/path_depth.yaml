@@ -6,7 +6,7 @@ defaults:
 system: {N: 144, M: 16, K: 4}
 evaluation:
   sweep: depth
-  values: [3, 6, 12, 24]
+  values: [3, 6, 10, 20]
   panels:
     - {L: 24, snr_db: 0}
     - {L: 24, snr_db: 20}

@@ -5,10 +5,10 @@ defaults:
   - override /data: mixture
 
 threads: 1
-model: {lean: true}
-trainer: {max_steps: 1500}
-optimizer: {step_size_rate: 0.01, network_rate: 0.006, earlier_weight: 0.08, extra_layers: 0, clip_norm: 0.3}
-every: {validate: 300, figures: 1500}
+model: {depth: 10, directions: 16, slots: 40, candidates: 5, lean: true}
+trainer: {max_steps: 3000}
+optimizer: {step_size_rate: 0.01, network_rate: 0.006, earlier_weight: 0.15, extra_layers: 0, clip_norm: 0.3}
+every: {validate: 1000, figures: 3000}
 data:
   batch_size: 1
   validation_batches: 24

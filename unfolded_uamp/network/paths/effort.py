@@ -30,5 +30,5 @@ LEAN = Effort(
     interpolates=True,
     sweeps=2,
     tolerance=0.015,
-    even=0.3,
+    even=0.22,
 )

@@ -135,7 +135,7 @@ def state_given(problem: Problem, surface: Grid, g: Tensor) -> PathState:
 
 
 def with_effort(state: PathState, effort: Effort) -> PathState:
-    """Random patterns see all beams alike once they are a dozen; some rows of a DFT never do."""
+    """Random patterns see all beams alike once they are two dozen; some rows of a DFT never do."""
     capture, is_even = state.capture, False
     if effort.even and capture.seen is None:
         ones = torch.ones_like(capture.psi).view(1, 1, -1)

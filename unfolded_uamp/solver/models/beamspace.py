@@ -8,20 +8,20 @@ from unfolded_uamp.solver.models.band import on_shared_delays
 from unfolded_uamp.solver.models.checked import LAST_LAYERS, Checked, Variance
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress
+from unfolded_uamp.solver.run.stopping import POOR_NMSE
 from unfolded_uamp.system.tensors import energy
 
-WORTH_TRYING = ((128, 0.015), (400, 0.1))
-"""Up to each N, the expected NMSE above which it is tried. Below the first it hardly ever wins,
-and at the second N its N³ takes several seconds."""
+LARGEST = 400
+"""At this N, its N³ takes several seconds."""
 
 
 class Beamspace(Checked):
     reach = 45.0  # its posterior already counts much of what Φ does not see
 
     def can_win(self, problem: Problem, best: Outcome) -> Tensor:
+        """Against an estimate that is not poor, it gains under 0.1 dB on average."""
         is_complete = problem.band is None and problem.sounding is None
-        levels = (level for most, level in WORTH_TRYING if is_complete and problem.sizes[0] <= most)
-        return best.expected_nmse > next(levels, 1)
+        return (best.expected_nmse > POOR_NMSE) & (is_complete and problem.sizes[0] <= LARGEST)
 
     def given(self, g: Tensor) -> None:
         return None
