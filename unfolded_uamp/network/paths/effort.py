@@ -21,6 +21,9 @@ class Effort(NamedTuple):
     """The share of the residual's energy at which the diffuse part's iteration stops."""
     even: float = 0.0
     """Φ counts as seeing all beams alike if their energies deviate by less than this share."""
+    loading: float = 0.0
+    """The least across a band. A rough Gram matrix errs most between near atoms, which then swing
+    apart by steps too small to show in the residual."""
 
 
 LEAN = Effort(
@@ -31,4 +34,5 @@ LEAN = Effort(
     sweeps=2,
     tolerance=0.015,
     even=0.22,
+    loading=2e-3,
 )

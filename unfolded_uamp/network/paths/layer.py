@@ -96,7 +96,8 @@ def linearise(side: Side, seen: View, state: PathState, candidates: int) -> tupl
     own = atoms(paths.theta.detach(), axes)
     products, correlation = gram(own, design, weight, free, axes), correlate(own, back, axes)
     scale = scale.unflatten(1, (paths.gain.shape[1], -1))
-    return paths, pose(products, scale, correlation, paths.gain, side.loading, free)
+    loading = side.loading.clamp_min(effort.loading * (len(axes.bins) > 1))
+    return paths, pose(products, scale, correlation, paths.gain, loading, free)
 
 
 def prune(paths: Paths, verdict: Verdict, most: int) -> tuple[Tensor, Tensor]:

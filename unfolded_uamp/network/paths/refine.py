@@ -72,17 +72,20 @@ def solve_gains(system: System, power: Tensor) -> Gains:
 @torch.no_grad()
 def _curvature(system: System, follow: Tensor, gain: Tensor) -> Tensor:
     """(B, Γ, C - P, C - P) of the log likelihood in θ, once the gains have followed."""
-    short = gain.to(system.features.dtype)
-    if system.features.shape[2] == 1:
-        direct = ((system.scale * short).mH @ short).mul_(system.features.squeeze(2)).real
+    features, short = system.features, gain.to(system.features.dtype)
+    if features.shape[2] == 1:
+        direct = ((system.scale * short).mH @ short).mul_(features.squeeze(2)).real
     else:
-        direct = (
-            (system.features * short.unsqueeze(-2)).mul_(short.conj().unsqueeze(-1)).sum(2).real
-        )
-    cross = system.gram[..., follow.shape[-2] :, :].conj() * gain.unsqueeze(-1)
+        direct = (features * short.unsqueeze(-2)).mul_(short.conj().unsqueeze(-1)).sum(2).real
+    # Where columns share a Gram matrix, it is too rough for double precision to matter.
+    gain = (short if features.shape[2] < gain.shape[2] else gain).mT.unsqueeze(-1)
     left, right = (
-        torch.view_as_real(part.transpose(2, 3)).flatten(3)
-        for part in (cross, follow.mT * gain.unsqueeze(-1))
+        torch.view_as_real(
+            part.transpose(2, 3)
+            .to(gain.dtype, copy=True, memory_format=torch.contiguous_format)
+            .mul_(gain)
+        ).flatten(3)
+        for part in (system.gram[..., follow.shape[-2] :, :].conj(), follow.mT)
     )
     return (left @ right.mT).sub_(direct).to(direct.dtype).mul_(-2)
 

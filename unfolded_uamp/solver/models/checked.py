@@ -24,7 +24,7 @@ from unfolded_uamp.solver.judge.held_out import (
 from unfolded_uamp.solver.models.model import Iterated, Model
 from unfolded_uamp.solver.run.loop import run
 from unfolded_uamp.solver.run.outcome import Outcome
-from unfolded_uamp.solver.run.progress import Progress
+from unfolded_uamp.solver.run.progress import Progress, part_of
 from unfolded_uamp.solver.run.stopping import DIVERGED_RESIDUAL
 from unfolded_uamp.system.tensors import TINY
 
@@ -33,6 +33,9 @@ SETTLED = 0.2
 channel, by less than this share of that error."""
 LAST_LAYERS = 2
 """So many of the trained layers are always left for the whole capture."""
+UNFINISHED = 10.0
+"""A held-out error of so many times the noise shows that the search has more to find. The whole
+capture then gets most of the trained layers again, since only those add paths."""
 PATIENCE = 2
 """A run that has not settled goes on to this multiple of the trained depth."""
 LEVERAGE = 1.5
@@ -51,10 +54,13 @@ class Variance(NamedTuple):
     diffuse: Tensor
     """The channel that they cannot hold."""
 
-    @property
-    def resolution(self) -> Tensor:
-        """The least change that matters. A weak diffuse part is hard to tell from noise."""
-        return SETTLED * (self.fitted + torch.minimum(self.diffuse, 2 * self.fitted))
+    def resolution(self, problem: Problem) -> Tensor:
+        """The least change that matters.
+
+        A weak diffuse part is hard to tell from noise, but less so over many subcarriers.
+        """
+        known = 2 * problem.Y.shape[1:-3].numel() ** 0.5 * self.fitted
+        return SETTLED * (self.fitted + torch.minimum(self.diffuse, known))
 
 
 class Tested(NamedTuple):
@@ -103,10 +109,14 @@ class Checked(Iterated):
             return run(network, problem, self._start(problem), rule, progress)
         split = Split(problem, self.attempt)
         watching = _Watching(self, range(most), split)
-        tested: Tested = run(network, split.kept, self._start(split.kept), watching, progress)
+        state = self._start(split.kept)
+        tested: Tested = run(network, split.kept, state, watching, part_of(progress, 0, 0.7))
         state = network.resume(tested.state, split.kept, problem)
-        rule = _Settling(self, range(tested.layers, limit), tested)
-        return run(network, problem, state, rule, progress)
+        check, first = tested.check, tested.layers
+        if (check.misfit > UNFINISHED * check.noise).any():
+            first = min(first, LAST_LAYERS)
+        rule = _Settling(self, range(first, first + limit - tested.layers), tested)
+        return run(network, problem, state, rule, part_of(progress, 0.7, 1))
 
 
 class _Watching(NamedTuple):
@@ -128,7 +138,7 @@ class _Watching(NamedTuple):
         check = Check(misfit, noise, torch.add(*variance), self.split.count)
         if last is None or count < self.model.least_layers():
             return False, check
-        least = variance.resolution + SETTLED * check.excess
+        least = variance.resolution(problem) + SETTLED * check.excess
         gain = torch.maximum(last.misfit - misfit, last.variance - check.variance)
         return not (gain > least).any(), check
 
@@ -168,7 +178,7 @@ class _Settling(NamedTuple):
         model, change, done = self.model, distance(state, older), self.layers.start + count
         if model.limits.tolerance is not None:
             return change < model.limits.tolerance * mean_power(state.g, state.h), change
-        least = model.variance(problem, state).resolution
+        least = model.variance(problem, state).resolution(problem)
         if done < model.depth:  # an error far above the noise may yet collapse
             least = torch.minimum(least, SETTLED * state.noise_variance[:, 0])
         return ~(change > least) & (done >= model.least_layers() + LAST_LAYERS), change
@@ -181,6 +191,7 @@ class _Settling(NamedTuple):
     ) -> Outcome:
         (variance, noise), check = self.model.assess(problem, state), None
         if self.tested is not None:
+            count += self.tested.layers
             amplitude, unit = problem.ratios(self.tested.problem)
             moved, check = distance(state, self.tested.state, amplitude), self.tested.check
             powers = check.misfit, check.noise, check.variance
@@ -193,7 +204,7 @@ class _Settling(NamedTuple):
         expected, noise = expected.to(problem.scale.dtype), noise.to(problem.scale.dtype)
         residual, h = problem.residual(g, h), _plausible(g, h, expected, noise)
         diverged = ~(residual < DIVERGED_RESIDUAL)
-        counts = torch.full_like(diverged, self.layers.start + count, dtype=torch.long)
+        counts = torch.full_like(diverged, count, dtype=torch.long)
         g, h, noise, residual = (part.nan_to_num(0, 0, 0) for part in (g, h, noise, residual))
         flags = settled & ~diverged, diverged
         return Outcome(g, h, noise, residual, counts, *flags, expected.masked_fill(diverged, 1))

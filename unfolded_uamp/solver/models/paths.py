@@ -21,8 +21,8 @@ from unfolded_uamp.system.tensors import TINY
 
 ROUNDS = 4
 """Of the fixed point for what the diffuse fields leave."""
-LOST = 0.25
-"""The expected NMSE above which a search may have set out from a wrong path."""
+LOST, OVER_NOISE = 0.25, 100.0
+"""Above this expected NMSE, or this many times the noise, a search may have set out wrongly."""
 
 
 def _fitted(state: PathState, g_power: Tensor, h_power: Tensor, variance: Tensor) -> Tensor:
@@ -121,4 +121,5 @@ class PathsAgain(Paths):
     attempt: int = 1
 
     def can_win(self, problem: Problem, best: Outcome) -> Tensor:
-        return (best.expected_nmse > LOST) & can_split(problem)
+        is_lost = best.expected_nmse > (OVER_NOISE * best.noise_variance).clamp_max(LOST)
+        return is_lost & can_split(problem)
