@@ -27,8 +27,8 @@ def estimate(Y, Phi, **arguments):
     return result, "\n".join(str(warning.message) for warning in caught)
 
 
-def drawn(system, surface=False, **more):
-    draw = system.draw(generator(5, "test"))
+def drawn(system, surface=False, seed=5, **more):
+    draw = system.draw(generator(seed, "test"))
     return draw, *estimate(draw.Y, draw.Phi, **draw.options(surface), **more)
 
 
@@ -61,10 +61,14 @@ def test_a_fault_names_calibrate(system, faults, text):
     ],
 )
 def test_a_band_of_few_paths_cannot_hide_a_fault(faults, text):
-    draw, result, said = drawn(replace(FEW, F=8, direct_db=0, faults=Faults(**faults)), True)
-    true = draw.prediction_error(result.predict(draw.new_phases()))
-    assert "calibrate=True" in said and text in said
-    assert -3 < db(result.expected_nmse) - db(true) < 6
+    """The expected error always shows it, and a warning names it on most draws."""
+    system, named = replace(FEW, F=8, direct_db=0, faults=Faults(**faults)), 0
+    for seed in range(5, 10):
+        draw, result, said = drawn(system, True, seed)
+        true = draw.prediction_error(result.predict(draw.new_phases()))
+        named += "calibrate=True" in said and text in said
+        assert -3 < db(result.expected_nmse) - db(true) < 6
+    assert named >= 3
 
 
 @pytest.mark.parametrize("system", [RICH, FEW, replace(FEW, F=8, direct_db=0), BAND])

@@ -13,8 +13,10 @@ from support import cascade, db, link, nmse_db, normal
 import unfolded_uamp as uu
 from unfolded_uamp.bounds.paths import path_bound, plane_waves
 from unfolded_uamp.network.paths import start
+from unfolded_uamp.solver.judge.held_out import Check
 from unfolded_uamp.solver.models.paths import Paths, PathsAgain
 from unfolded_uamp.solver.models.plain import Plain
+from unfolded_uamp.solver.run.loop import Limits
 from unfolded_uamp.system.channels import Rician
 from unfolded_uamp.system.channels.multipath import Multipath
 from unfolded_uamp.system.simulation import System, generator
@@ -53,7 +55,8 @@ def test_a_capture_gets_the_same_estimate_alone_as_in_a_batch(F):
     together = uu.estimate(case.Y, case.Phi, **given)
     for index, Y in enumerate(case.Y):
         alone = uu.estimate(Y, case.Phi, **given)
-        assert db(alone.expected_nmse) == pytest.approx(db(together.expected_nmse[index]), abs=1)
+        # A batch holds slots out until its slowest capture is done.
+        assert db(alone.expected_nmse) == pytest.approx(db(together.expected_nmse[index]), abs=1.5)
         apart = abs(alone.cascaded() - together.cascaded()[index]) ** 2
         assert apart.mean() < alone.expected_nmse
 
@@ -205,6 +208,13 @@ def test_a_search_that_is_lost_is_tried_again_and_no_other_is(monkeypatch, forbi
     assert nmse_db(result, case) < -15 and not torch.allclose(starts[0].Psi, starts[1].Psi)
     forbid(PathsAgain)
     uu.estimate(case.Y, case.Phi, surface=case.surface)
+
+
+@pytest.mark.parametrize(("misfit", "layer"), [(2.0, 8), (50.0, 2)])
+def test_a_search_that_ends_far_above_the_noise_gets_the_trained_layers_again(misfit, layer):
+    one = torch.ones(1)
+    ended = SimpleNamespace(layers=8, check=Check(misfit * one, one, one, 100))
+    assert Paths(uu.load("paths"), Limits()).next_layer(ended) == layer
 
 
 def test_a_band_of_noise_alone_does_not_expect_a_good_estimate():

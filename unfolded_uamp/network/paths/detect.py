@@ -118,7 +118,7 @@ def detect(
     """
     _, groups, _, T = paths.gain.shape
     listed = min(SHORTLIST, math.prod(axes.grid))
-    found = []
+    found, interpolates = [], interpolates and not axes.aliased  # a smeared peak has no one top
     for scores in group_scores(back, energy, groups, axes):
         score, cells = _best_cells(scores, listed)
         found.append(

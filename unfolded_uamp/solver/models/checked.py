@@ -33,9 +33,6 @@ SETTLED = 0.2
 channel, by less than this share of that error."""
 LAST_LAYERS = 2
 """So many of the trained layers are always left for the whole capture."""
-UNFINISHED = 10.0
-"""A held-out error of so many times the noise shows that the search has more to find. The whole
-capture then gets most of the trained layers again, since only those add paths."""
 PATIENCE = 2
 """A run that has not settled goes on to this multiple of the trained depth."""
 LEVERAGE = 1.5
@@ -89,6 +86,10 @@ class Checked(Iterated):
     def least_layers(self) -> int:
         return 1
 
+    def next_layer(self, tested: Tested) -> int:
+        """The first that is given the whole capture."""
+        return tested.layers
+
     def variance(self, problem: Problem, state: Any) -> Variance:
         fitted = (state.noise_variance[:, 0] - problem.residual(state.g, state.h)).clamp_min(0)
         return Variance(fitted, torch.zeros_like(fitted))
@@ -112,9 +113,7 @@ class Checked(Iterated):
         state = self._start(split.kept)
         tested: Tested = run(network, split.kept, state, watching, part_of(progress, 0, 0.7))
         state = network.resume(tested.state, split.kept, problem)
-        check, first = tested.check, tested.layers
-        if (check.misfit > UNFINISHED * check.noise).any():
-            first = min(first, LAST_LAYERS)
+        first = self.next_layer(tested)
         rule = _Settling(self, range(first, first + limit - tested.layers), tested)
         return run(network, problem, state, rule, part_of(progress, 0.7, 1))
 

@@ -15,12 +15,15 @@ from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.judge.held_out import can_split
 from unfolded_uamp.solver.judge.leftover import leftover
-from unfolded_uamp.solver.models.checked import Checked, Variance
+from unfolded_uamp.solver.models.checked import Checked, Tested, Variance
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.system.tensors import TINY
 
 ROUNDS = 4
 """Of the fixed point for what the diffuse fields leave."""
+UNFINISHED, EARLY_LAYERS = 10.0, 2
+"""A held-out error of so many times the noise shows that the search has more to find. The whole
+capture then gets all but the early layers again, since only trained ones add paths."""
 LOST, OVER_NOISE = 0.25, 100.0
 """Above this expected NMSE, or this many times the noise, a search may have set out wrongly."""
 
@@ -99,6 +102,10 @@ def _with_crosstalk(problem: Problem, error: Tensor) -> Tensor:
 
 
 class Paths(Checked):
+    def next_layer(self, tested: Tested) -> int:
+        has_more = (tested.check.misfit > UNFINISHED * tested.check.noise).any()
+        return min(tested.layers, EARLY_LAYERS) if has_more else tested.layers
+
     def variance(self, problem: Problem, state: PathState) -> Variance:
         return path_variance(problem, state)
 
