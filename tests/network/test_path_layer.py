@@ -237,6 +237,13 @@ def test_one_antenna_shares_its_gram_matrix_exactly():
     np.testing.assert_allclose(cascade(shared), cascade(run(network, case, 3)), atol=1e-6)
 
 
+def test_a_shared_gram_matrix_ends_as_well_where_the_singular_values_spread():
+    case, network = draw(6, Multipath(), N=32, M=16, K=4, L=32), uu.load("paths")
+    shared = nmse_db(run(network, case, network.depth), case)
+    network.effort = network.effort._replace(shares_gram=False)
+    assert shared < nmse_db(run(network, case, network.depth), case) + 0.3
+
+
 def test_lean_layers_learn_the_shape_of_every_strong_wave_in_the_near_field():
     near = Multipath((8, 8), (1, 1), k_factor_db=(0, 0), decay_db=(3, 3), distance_m=(2, 4))
     case, network = draw(1, near, N=400, M=8, K=2, L=96, snr_db=30), uu.load("paths")

@@ -32,7 +32,7 @@ from unfolded_uamp.network.paths.state import (
     with_residual,
 )
 from unfolded_uamp.network.steps import StepSizes
-from unfolded_uamp.system.tensors import TINY, abs2
+from unfolded_uamp.system.tensors import TINY, abs2, row_energy
 
 SAFE = 1.3
 """A step may do this many times what was foreseen. At 2 it would gain nothing."""
@@ -66,11 +66,15 @@ class Slots(NamedTuple):
     most: int
 
 
-def _shared(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, T, O) as about one pattern (B, 1, O) times a factor (B, T, 1) for each column."""
-    scale = weight.sum(2, keepdim=True)
+def _shared(weight: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, T, O) as about one pattern (B, 1, O) times a factor (B, T, 1) for each column.
+
+    The factor keeps the column's whole information, to which a row of `design` adds its energy.
+    """
+    size = row_energy(design).mT
+    scale = (weight * size).sum(2, keepdim=True)
     pattern = (weight / (scale + TINY)).sum(1, keepdim=True)
-    return pattern / (pattern.sum(2, keepdim=True) + TINY), scale
+    return pattern / ((pattern * size).sum(2, keepdim=True) + TINY), scale
 
 
 def bending(side: Side, P: int, least: float) -> Tensor:
@@ -87,7 +91,7 @@ def linearise(side: Side, seen: View, state: PathState, candidates: int) -> tupl
     design, weight = design_of(seen, state)
     paths, effort, scale = side.paths, state.effort, torch.ones_like(weight[..., :1])
     if seen.is_station and effort.shares_gram:
-        weight, scale = _shared(weight)
+        weight, scale = _shared(weight, design)
     if candidates:
         energy = cell_energy(design, weight, axes, state.is_even) * scale[..., None, None] + TINY
         found = detect(paths, back, energy, side.shape.mean, candidates, axes, effort.interpolates)
