@@ -3,6 +3,8 @@
 Both reductions are orthonormal, so the noise stays white and keeps its variance.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -80,8 +82,11 @@ class FrontEnd:
         self.pilots = Pilots(reduced)
         self.doubts = diagnosis.angle_doubts(Phi) + diagnosis.constant_doubts(constant)
         self.doubts += diagnosis.off_doubts(off)
-        self.twin_doubts = diagnosis.twin_doubts(self.pilots)
+
+    @cached_property
+    def twin_doubts(self) -> list[str]:
         """A known G, or a model of the surface, tells such elements apart."""
+        return diagnosis.twin_doubts(self.pilots)
 
     @property
     def can_drop_mean(self) -> bool:

@@ -37,8 +37,9 @@ def each(function: Callable[..., Any], first: Any, *others: Any) -> Any:
         return type(first)(*(each(function, *parts) for parts in zip(first, *others, strict=True)))
     if not is_dataclass(first) or isinstance(first, type):
         return first
-    parts = {k: [vars(other)[k] for other in others] for k in vars(first)}
-    return type(first)(**{k: each(function, v, *parts[k]) for k, v in vars(first).items()})
+    fields = zip(*(vars(part).values() for part in (first, *others)), strict=True)
+    done = (parts[0] if parts[0] is None else each(function, *parts) for parts in fields)
+    return type(first)(**dict(zip(vars(first), done, strict=True)))
 
 
 def _chunk(prepared: Prepared, Y: Tensor, found: Solution, direct: Tensor | None) -> Chunk:

@@ -92,6 +92,12 @@ class Pilots:
         return Transform(U, Psi, energy(Psi))
 
     @cached_property
+    def crowding(self) -> float:
+        """The mean of Σ_j |C_nj|² / c², j ≠ n: N / L for random patterns, 0 for orthogonal ones."""
+        psi, exposure = self.transform.psi, self.exposure
+        return max(float(psi @ psi / (exposure @ exposure)) - 1, 0)
+
+    @cached_property
     def rank(self) -> int:
         psi = self.transform.psi
         return int((psi > RANK_FLOOR[psi.dtype] * psi.max()).sum())

@@ -60,7 +60,9 @@ class StepSizes(nn.Module):
         """The same values as `Scalar`s."""
         if not as_floats(like):
             return [value.unsqueeze(-1) for value in self(correction, like)]
-        raw = (self.raw if correction is None else self.raw + correction[0]) * self.mask
+        raw, mask = self.raw.tolist(), self.mask.tolist()
+        added = [0.0] * len(raw) if correction is None else correction.tolist()[0]
+        values = [(own + more) * learns for own, more, learns in zip(raw, added, mask, strict=True)]
         # Unlike tensors, floats raise on an overflow or a division by zero.
-        values = raw.clamp(-FLOAT_LIMIT, FLOAT_LIMIT).tolist()
+        values = [min(max(value, -FLOAT_LIMIT), FLOAT_LIMIT) for value in values]
         return [math.exp(value) for value in values[: self.scales]] + values[self.scales :]

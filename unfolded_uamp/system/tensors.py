@@ -12,12 +12,14 @@ TINY = 1e-20
 
 def abs2(z: Tensor) -> Tensor:
     """|z|², entry by entry."""
-    return z.real.square() + z.imag.square()
+    real, imaginary = z.real, z.imag
+    return (real * real).addcmul_(imaginary, imaginary)
 
 
 def energy(z: Tensor, axes: int = 1) -> Tensor:
     """Σ|z|² over the last `axes` axes."""
-    return torch.view_as_real(z.resolve_conj()).flatten(-axes - 1).square().sum(-1)
+    planes = torch.view_as_real(z.resolve_conj()).flatten(-axes - 1)
+    return (planes * planes).sum(-1)
 
 
 def row_energy(z: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def examine(
     )
     fitted = 1 - per_trial(outcome.residual.to(like.dtype)) / (level + TINY)
     fitted, rest = at_most(at_least(fitted, 0), MOST_FITTED), sample.rest
-    noise = per_trial(energy(rest, 2)) / rest[0].numel() / (1 - fitted) + 1e2 * problem.rounding
+    noise = per_trial(sample.slots.mean(1)) / rest.shape[2] / (1 - fitted) + 1e2 * problem.rounding
 
     is_white = not used_surface and problem.load < 1
     # A fit with little to spare, or one that has failed, leaves a residual of any shape.
@@ -110,7 +110,7 @@ def examine(
         pattern = hardware.one_direction(rest.mT, sample.fit.mT, fitted)
         is_scaled = can_tell & pattern.is_new & (pattern.power > MATTERS * expected)
         found.append((is_scaled > is_new) * int(Cause.SLOT_GAINS))
-    is_odd = not (problem.surface or problem.load >= 1) and has_odd_end(rest) > is_grouped
+    is_odd = not (problem.surface or problem.load >= 1) and has_odd_end(sample) > is_grouped
     found += [
         is_new * int(Cause.INTERFERER),
         (can_tell & hardware.has_bursts(sample)) * int(Cause.BURSTS),

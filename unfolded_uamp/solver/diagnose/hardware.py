@@ -24,7 +24,7 @@ BURST = 3.0
 MOST = 0.6
 """The elements' gains are to blame if they take this share of a residual."""
 MOST_SAMPLES = 2**15
-"""Of the test for wrong states, which costs N for each. They show a fault 35 dB below the noise."""
+"""Of the test for wrong states, which costs N for each. They show a fault far below the noise."""
 
 
 class Finding(NamedTuple):
@@ -78,19 +78,20 @@ def wrong_states(problem: Problem, sample: Sample) -> Finding:
     size = energy(fit).sum(2, keepdim=True) + TINY
     # With two states, both are Φ itself but for a constant, and a shrunk fit would follow them.
     seen = seen - (torch.linalg.vecdot(fit, seen).sum(2, keepdim=True) / size).unsqueeze(4) * fit
-    own, along = energy(seen).sum(2), torch.linalg.vecdot(seen, rest)
+    along = torch.linalg.vecdot(seen, rest)
     score = abs2(along.sum(2))  # (B, 2, F)
-    is_clear = (score > CHANCE * abs2(along).sum(2)) & (own > size[:, 0] / 4)
-    found = per_trial(is_clear.flatten(1).any(1))
-    if not any_trial(found):
+    if not (is_clear := score > CHANCE * abs2(along).sum(2)).any():
         return Finding(False, 0)
+    own = energy(seen).sum(2)
+    is_clear = is_clear & (own > size[:, 0] / 4)
+    found = per_trial(is_clear.flatten(1).any(1))
     explained = (score / (own + TINY) * is_clear.any(2, keepdim=True)).sum((1, 2))
     return Finding(found, per_trial(explained / size.sum((1, 2, 3))))
 
 
 def has_bursts(sample: Sample) -> Any:
     """Whether a few slots hold most of the residual."""
-    slots, J = energy(sample.rest), sample.rest.shape[2]
+    slots, J = sample.slots, sample.rest.shape[2]
     usual = per_trial(slots.median(1)[0])
     is_uneven = per_trial(slots.mean(1)) > BURST * usual
     return any_trial(is_uneven) and is_uneven & (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import Scalar, any_trial, per_trial
+from unfolded_uamp.network.scalars import Scalar, any_trial, at_least, per_trial
 from unfolded_uamp.solver.diagnose.causes import Cause
 from unfolded_uamp.solver.diagnose.sample import Sample
 from unfolded_uamp.solver.run.outcome import Outcome
@@ -89,9 +89,9 @@ def wrong_phases(problem: Problem, outcome: Outcome, sample: Sample, fitted: Ten
     return torch.where(named, causes[reading], unexplained * int(Cause.UNEXPLAINED))
 
 
-def has_odd_end(rest: Tensor) -> Any:
+def has_odd_end(sample: Sample) -> Any:
     """Whether only the first or the last slot does not fit, as with rows of a DFT one slot off."""
-    _, L, J = rest.shape
-    slots = energy(rest)
-    end, others = per_trial(torch.maximum(slots[:, 0], slots[:, -1])), per_trial(slots.median(1)[0])
-    return (end > LEAST_MISFIT * J) & (end > (10 + 40 / J) * others) & (L > 4)
+    (_, L, J), slots = sample.rest.shape, sample.slots
+    end = at_least(per_trial(slots[:, 0]), per_trial(slots[:, -1]))
+    is_large = (end > LEAST_MISFIT * J) & (L > 4)
+    return any_trial(is_large) and is_large & (end > (10 + 40 / J) * per_trial(slots.median(1)[0]))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.system.signal import cascade
+from unfolded_uamp.system.tensors import energy
 
 SIDE, SUBCARRIERS, ENTRIES = 12, 4, 64
 """The most antennas, users and subcarriers that are read. Subcarriers make up for few entries."""
@@ -20,6 +21,7 @@ class Sample(NamedTuple):
     S: Tensor  # (B, N, J) the cascaded channel
     fit: Tensor  # (B, L, J)
     rest: Tensor  # (B, L, J)
+    slots: Tensor  # (B, L) the energy of `rest`
     subcarriers: int
     antennas: int
 
@@ -41,4 +43,5 @@ def take_sample(problem: Problem, g: Tensor, h: Tensor) -> Sample:
         F = Y.shape[2]
     antennas, Y, S = Y.shape[-1], Y.flatten(2), S.flatten(2).to(Y.dtype)
     fit = torch.bmm(problem.pilots.Phi.expand(len(Y), -1, -1), S)
-    return Sample(Y, S, fit, Y - fit, F, antennas)
+    rest = Y - fit
+    return Sample(Y, S, fit, rest, energy(rest), F, antennas)

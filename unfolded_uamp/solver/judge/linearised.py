@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.block.sounded import solve_sounded
 from unfolded_uamp.network.noise import LEAST_SIGNAL
-from unfolded_uamp.network.problem import Pilots, Problem
+from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.scalars import Scalar, as_columns, at_least, at_most, per_trial
 from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_iteratively
 from unfolded_uamp.system.tensors import TINY, energy, fixed_normal, real_inner, row_energy
@@ -39,12 +39,6 @@ def colour(direction: Tensor) -> Scalar:
     gram = direction.mH @ direction if J <= N else direction @ direction.mH
     overlap = (per_trial(energy(gram, 2)) - N) / max(N * (N - 1), 1)
     return at_most(at_least((J * overlap - 1) / max(J - 1, 1), 0), 1)
-
-
-def crowding_of(pilots: Pilots) -> float:
-    """The mean of Σ_j |C_nj|² / c² over j ≠ n: N / L for random patterns, 0 for orthogonal ones."""
-    psi, exposure = pilots.transform.psi, pilots.exposure
-    return max(float(psi @ psi / (exposure @ exposure)) - 1, 0)
 
 
 def _trace(problem: Problem, h: Tensor, ridge: Scalar) -> Scalar:
@@ -106,7 +100,7 @@ def linearise(
         )
     a, b = leverages
     # For random patterns the two raise a + b to (a + b) / (1 - a - b); for orthogonal ones, not.
-    crowding = min(crowding_of(problem.pilots) * L / N, 1)
+    crowding = min(problem.pilots.crowding * L / N, 1)
     crowding = crowding if problem.sounding is None or problem.sounding.is_even else 1
     coupling = 1 + crowding * 2 * a * b / (a + b) / at_least(1 - a - b, 0.01)
     return Linearised(sum(errors) * coupling, power, coupling, a + b, colour(g), colour(h))

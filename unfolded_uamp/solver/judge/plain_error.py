@@ -17,7 +17,7 @@ from torch import Tensor
 from unfolded_uamp.network.edge import noise_edge
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.network.scalars import Scalar, as_columns, at_least, per_trial
-from unfolded_uamp.solver.judge.linearised import COLOURED, crowding_of, linearise
+from unfolded_uamp.solver.judge.linearised import COLOURED, linearise
 from unfolded_uamp.solver.run.stopping import Pace
 from unfolded_uamp.system.tensors import TINY
 
@@ -66,7 +66,7 @@ def _features(
 ) -> list[Scalar]:
     N, M, K, L = problem.sizes
     fit = linearise(problem, state.g, state.h, noise, residual)
-    crowding = crowding_of(problem.pilots) * L / N
+    crowding = problem.pilots.crowding * L / N
     return [
         fit.error / fit.power,
         fit.error / (noise * problem.load + TINY),

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_uamp.network.block.sweeps import Sweeps
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import as_columns
+from unfolded_uamp.network.scalars import any_trial, as_columns, at_least, per_trial
 from unfolded_uamp.solver.judge.linearised import COLOURED, colour
 from unfolded_uamp.solver.judge.plain_error import plain_error
 from unfolded_uamp.solver.models.one_user import solve_one_user
@@ -17,7 +17,7 @@ from unfolded_uamp.solver.run.loop import Limits, run
 from unfolded_uamp.solver.run.outcome import Outcome, replace_trials, select_trials
 from unfolded_uamp.solver.run.progress import Progress
 from unfolded_uamp.solver.run.stopping import Convergence
-from unfolded_uamp.system.tensors import unit_rows
+from unfolded_uamp.system.tensors import TINY, row_energy
 
 PRIOR_MATTERS = 0.002
 """Below this expected NMSE, every prior gives the same estimate."""
@@ -37,26 +37,27 @@ def converge(
     return run(method, problem, method.start(problem, initial_h), rule, progress)
 
 
-def _doubtful(first: Outcome, problem: Problem) -> Tensor:
-    """(B,) whether the layers may have shrunk the channel, or some of its elements, too far."""
-    matters = (first.expected_nmse > PRIOR_MATTERS) & (problem.scale > 0)
-    if not matters.any():
-        return matters
-    colours = [colour(unit_rows(side) * side.shape[2] ** -0.5) for side in (first.g, first.h)]
-    coloured = as_columns(colours, problem.scale).amax(1) > COLOURED
-    useless, noisy = first.expected_nmse > USELESS, first.noise_variance > STRONG_NOISE
+def _doubtful(first: Outcome, problem: Problem) -> Any:
+    """Whether each trial's layers may have shrunk the channel, or some of its elements, too far."""
+    expected, noise = per_trial(first.expected_nmse), per_trial(first.noise_variance)
+    matters: Any = (expected > PRIOR_MATTERS) & (per_trial(problem.scale) > 0)
+    if not any_trial(matters):
+        return False
+    of_g, of_h = (colour(side * (row_energy(side) + TINY).rsqrt()) for side in (first.g, first.h))
+    useless, noisy = expected > USELESS, noise > STRONG_NOISE
     # Where the channels point one way, only a high SNR can still separate the elements.
-    hopeless = useless & (first.noise_variance > WEAK_NOISE)
-    return matters & (torch.where(noisy, useless, coloured & ~hopeless) | ~first.converged)
+    separable = (at_least(of_g, of_h) > COLOURED) > (useless & (noise > WEAK_NOISE))
+    return matters & ((noisy & useless) | (separable > noisy) | per_trial(~first.converged))
 
 
 def _with_second_opinion(first: Outcome, problem: Problem, limits: Limits) -> Outcome:
     """Sweep on from where the network ended. The two runs share a limit that the user set."""
     doubtful, iterations = _doubtful(first, problem), limits.iterations
     if iterations is not None:
-        doubtful &= first.iterations < iterations
-    if not doubtful.any():
+        doubtful = doubtful & (per_trial(first.iterations) < iterations)
+    if not any_trial(doubtful):
         return first
+    doubtful = as_columns([doubtful], first.converged)[:, 0]
     old = select_trials(first, doubtful)
     left = iterations and iterations - int(old.iterations.max())
     new = converge(Sweeps(), problem.select(doubtful), limits._replace(iterations=left), old.h)
