@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 import unfolded_uamp as uu
 from unfolded_uamp.network.catalogue import build_network
 from unfolded_uamp.network.paths import diffuse
-from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram, unknowns
+from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, free_unknowns, gram
 from unfolded_uamp.network.paths.axes import Axes
 from unfolded_uamp.network.paths.capture import back_project, observe, reduce
 from unfolded_uamp.network.paths.crowding import NEIGHBOURS, crowding
@@ -72,7 +72,7 @@ def test_the_gram_matrix_is_exact_where_one_design_serves_every_subcarrier(band,
     paths, S = random_paths(axes, groups=1, T=1), len(axes.sketch)
     design, weight = torch.tensor(normal(rng, 1, 5, 12)), torch.tensor(rng.random((1, 1, 5)))
     sketch = design.repeat(1, S, 1), weight.repeat(1, 1, S) / S
-    free = unknowns(torch.arange(3).view(1, 1, 3) < bent, axes)
+    free = free_unknowns(torch.arange(3).view(1, 1, 3) < bent, axes)
     found = gram(atoms(paths.theta, axes), *sketch, free, axes)
     waves = torch.exp(1j * torch.einsum("pd,dfn->pfn", paths.theta[0, 0], features(axes)[1:]))
     seen = (features(axes)[:, None] * waves) @ design[0].T * weight[0].sqrt()
@@ -114,7 +114,7 @@ def test_a_peak_is_placed_between_the_cells(place):
     theta = torch.tensor([[[[*place, 0, 0, 0]]]], dtype=torch.float64)
     one = torch.ones(1, 1, 1, 1, dtype=torch.complex128)
     score = axes.spectrum(channel(Paths(theta, one, one.real), axes)[0, :, 0]).abs().square()
-    found = axes.summit(score, score.argmax().view(1))
+    found = axes.place(cell := score.argmax().view(1)) + axes.to_summit(score, cell)
     assert axes.wrap(found - theta[..., :3]).abs().max() < 0.04  # a cell is 1.57 wide
 
 

@@ -51,7 +51,7 @@ class Unknowns(NamedTuple):
     bends: Tensor  # (B, Γ, P) which of those shapes each group does move
 
 
-def unknowns(bends: Tensor, axes: Axes) -> Unknowns:
+def free_unknowns(bends: Tensor, axes: Axes) -> Unknowns:
     """`bends` (B, Γ, P) marks some of the first atoms in each group."""
     P, bent, rigid, device = bends.shape[2], int(bends.sum(2).max()), 1 + axes.places, bends.device
     every = torch.arange(len(axes.space_of) * P, device=device).view(-1, P)

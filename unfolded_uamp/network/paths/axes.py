@@ -171,8 +171,8 @@ class Axes:
         steps = cells.unsqueeze(-1) // self.strides % self.cells
         return self.wrap(steps.to(self.period.dtype) * (math.pi / OVERSAMPLING))
 
-    def summit(self, score: Tensor, cells: Tensor, in_logs: bool = True) -> Tensor:
-        """(..., Q, places) the tops of parabolas through `cells` (..., Q) of `score` (..., *grid).
+    def to_summit(self, score: Tensor, cells: Tensor, in_logs: bool = True) -> Tensor:
+        """(..., Q, places) from `cells` (..., Q) to the tops of parabolas in `score` (..., *grid).
 
         A main lobe is nearly a Gaussian, so its logarithm gives the better fit.
         """
@@ -184,7 +184,7 @@ class Axes:
         heights = (heights + TINY).log() if in_logs else heights
         top, before, after = heights.split([1, self.places, self.places], -1)
         shift = (after - before) / (2 * (2 * top - before - after)).clamp_min(TINY)
-        return self.place(cells) + shift.clamp(-0.5, 0.5) * (math.pi / OVERSAMPLING)
+        return shift.clamp(-0.5, 0.5) * (math.pi / OVERSAMPLING)
 
     def turns(self, a: Tensor, b: Tensor) -> Tensor:
         """(..., places, P, Q) from each of a (..., P, ·) to each of b (..., Q, ·), in periods.

@@ -25,11 +25,10 @@ UNSEEN = 1e-3
 def cell_energy(design: Tensor, weight: Tensor, axes: Axes, is_even: bool = False) -> Tensor:
     """(B, T, 1, rows, columns) the observed energy of each cell's atom, over the noise.
 
-    With `is_even`, every cell gets the mean.
+    With `is_even`, rows and columns are 1: the mean stands for every cell.
     """
     if is_even:
-        mean = len(axes.bins) * weight @ row_energy(design) + TINY
-        return mean[..., None, None].expand(-1, -1, 1, *axes.grid[1:])
+        return (len(axes.bins) * weight @ row_energy(design) + TINY)[..., None, None]
     step, parts = max(1, CHUNK // (len(design) * math.prod(axes.grid[1:]))), []
     for rows, precision in zip(design.split(step, 1), weight.split(step, 2), strict=True):
         # The inverse transform has the power of the conjugate rows' transform.
@@ -121,10 +120,8 @@ def detect(
     found, interpolates = [], interpolates and not axes.aliased  # a smeared peak has no one top
     for scores in group_scores(back, energy, groups, axes):
         score, cells = _best_cells(scores, listed)
-        found.append(
-            (score, cells, axes.summit(scores, cells) if interpolates else axes.place(cells))
-        )
-    score, cells, start = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+        found.append([score, cells, *([axes.to_summit(scores, cells)] if interpolates else [])])
+    score, cells, *offset = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     place, present = axes.place(cells), paths.power.any(-1)
     apart = _distance(place, torch.cat([place, paths.theta[..., : axes.places]], 2), axes)
     on_a_flank = (apart[..., :listed] < 1.5).tril(-1).any(-1)
@@ -135,10 +132,10 @@ def detect(
     best = odds.topk(min(count, listed)).indices
     score = score.gather(2, best)
 
-    angle = cells.gather(2, best) % math.prod(axes.grid[1:])
-    energy = energy.flatten(2).unflatten(1, (groups, T)).sum(2).gather(2, angle)
+    energy = energy.flatten(2).unflatten(1, (groups, T)).sum(2)  # (B, Γ, angles or 1)
+    energy = energy.gather(2, cells.gather(2, best) % energy.shape[2])
     power = (score / energy).unsqueeze(-1).expand(-1, -1, -1, T)
-    place = start.take_along_dim(best.unsqueeze(-1), 2)
+    place = sum(offset, place).take_along_dim(best.unsqueeze(-1), 2)
     theta = torch.cat([place, shape[:, None, None].expand(*best.shape, -1)], -1)
     theta = _unalias(theta, back, axes) if axes.aliased else theta
     return Paths(theta, torch.zeros_like(power, dtype=back.dtype), power)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, gram, unknowns
+from unfolded_uamp.network.paths.atoms import Paths, atoms, channel, correlate, free_unknowns, gram
 from unfolded_uamp.network.paths.capture import back_project
 from unfolded_uamp.network.paths.detect import cell_energy, detect
 from unfolded_uamp.network.paths.gate import Gate, Verdict, threshold, weigh
@@ -96,7 +96,7 @@ def linearise(side: Side, seen: View, state: PathState, candidates: int) -> tupl
         energy = cell_energy(design, weight, axes, state.is_even) * scale[..., None, None] + TINY
         found = detect(paths, back, energy, side.shape.mean, candidates, axes, effort.interpolates)
         paths = paths.join(found)
-    free = unknowns(bending(side, paths.gain.shape[2], effort.bends_from), axes)
+    free = free_unknowns(bending(side, paths.gain.shape[2], effort.bends_from), axes)
     own = atoms(paths.theta.detach(), axes)
     products, correlation = gram(own, design, weight, free, axes), correlate(own, back, axes)
     scale = scale.unflatten(1, (paths.gain.shape[1], -1))

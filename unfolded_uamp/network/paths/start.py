@@ -36,7 +36,7 @@ LOADING = 0.002
 def _peak(score: Tensor, axes: Axes) -> Tensor:
     """(..., places) the top of a parabola through the best cell of `score` (..., *grid)."""
     best = score.flatten(-3).max(-1, keepdim=True).indices
-    return axes.summit(score, best, in_logs=False).squeeze(-2)
+    return (axes.place(best) + axes.to_summit(score, best, in_logs=False)).squeeze(-2)
 
 
 @torch.no_grad()

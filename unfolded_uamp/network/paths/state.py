@@ -128,9 +128,8 @@ def design_of(seen: View, state: PathState) -> tuple[Tensor, Tensor]:
         told = told / (told.sum(1, keepdim=True) + TINY)  # (B, C, T)
         order = told.sum(2, keepdim=True).argsort(1, descending=True)
         told = told.take_along_dim(order, 1)
-        kept = (told.sum(1, keepdim=True) - told.cumsum(1) + told).amax(
-            2, True
-        ) > state.effort.left_out
+        onwards = told.sum(1, keepdim=True) - told.cumsum(1) + told
+        kept = onwards.amax(2, keepdim=True) > state.effort.left_out
         kept[:, :fewest] = True
         count = int(kept.sum(1).max())
         scale = kept[:, :count] / ((told * kept).sum(1, keepdim=True) + TINY)
