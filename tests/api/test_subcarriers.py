@@ -6,7 +6,7 @@ import torch
 from support import cascade, db, link, normal
 
 import unfolded_uamp as uu
-from unfolded_uamp.solver.models import subcarriers
+from unfolded_uamp.solver.models.wideband import subcarriers
 
 EVEN = np.arange(32) * 1e6
 UNEVEN = (

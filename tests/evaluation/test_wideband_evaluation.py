@@ -8,7 +8,7 @@ import unfolded_uamp as uu
 from unfolded_uamp.cli import simulate
 from unfolded_uamp.evaluation.methods import Own, named
 from unfolded_uamp.evaluation.trial import Point, Rate, Trials
-from unfolded_uamp.files.channels import read_channels
+from unfolded_uamp.files.datasets.channels import read_channels
 from unfolded_uamp.system.channels.wideband import FewPaths, Tapped
 from unfolded_uamp.system.simulation import System, generator
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import FIXTURES, link, normal
 
-from unfolded_uamp.files.capture import Request, read_capture, read_phi
-from unfolded_uamp.files.channels import read_channels, read_ray_traced
+from unfolded_uamp.files.captures.capture import Request, read_capture, read_phi
+from unfolded_uamp.files.datasets.channels import read_channels, read_ray_traced
 from unfolded_uamp.files.output import write_arrays
 from unfolded_uamp.system.channels import Link
 

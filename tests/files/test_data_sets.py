@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import cascade, normal
 
-from unfolded_uamp.files.channels import read_channels
-from unfolded_uamp.files.path_lists import read_site
+from unfolded_uamp.files.datasets.channels import read_channels
+from unfolded_uamp.files.datasets.path_lists import read_site
 from unfolded_uamp.system.channels import Link
 
 RNG = np.random.default_rng(0)

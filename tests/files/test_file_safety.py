@@ -17,7 +17,7 @@ from support import FIXTURES, link
 from test_capture_files import WRITERS
 
 import unfolded_uamp as uu
-from unfolded_uamp.files.capture import Request, read_capture
+from unfolded_uamp.files.captures.capture import Request, read_capture
 from unfolded_uamp.files.checkpoint import HEADER, read_checkpoint
 
 CASE = link()

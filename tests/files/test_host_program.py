@@ -14,7 +14,7 @@ from support import link
 
 import unfolded_uamp as uu
 from unfolded_uamp.files.atomic import check_folder
-from unfolded_uamp.files.capture import Request, read_capture
+from unfolded_uamp.files.captures.capture import Request, read_capture
 from unfolded_uamp.files.checkpoint import SHIPPED
 from unfolded_uamp.network.catalogue import NETWORKS, build_network
 

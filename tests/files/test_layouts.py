@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import FIXTURES, link, normal
 from test_capture_files import CASE, assert_same, read
 
-from unfolded_uamp.files.capture import Request, read_capture, read_phi
+from unfolded_uamp.files.captures.capture import Request, read_capture, read_phi
 from unfolded_uamp.files.companions import read_known_g
 from unfolded_uamp.files.output import write_arrays
 

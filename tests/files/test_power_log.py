@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from unfolded_uamp.files.capture import Request
-from unfolded_uamp.files.power_log import read_power_log, write_log
+from unfolded_uamp.files.captures.capture import Request
+from unfolded_uamp.files.captures.power_log import read_power_log, write_log
 
 RNG = np.random.default_rng(0)
 BITS, CODES = RNG.integers(2, size=(20, 12)), RNG.integers(4, size=(20, 12))

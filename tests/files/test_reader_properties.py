@@ -9,7 +9,7 @@ from support import FIXTURES
 
 from unfolded_uamp.evaluation.results import table
 from unfolded_uamp.evaluation.sheet import read_results, write_results
-from unfolded_uamp.files.capture import read_phi
+from unfolded_uamp.files.captures.capture import read_phi
 from unfolded_uamp.files.container import open_container
 from unfolded_uamp.files.limits import FileError
 

@@ -14,7 +14,7 @@ import torch
 from support import FIXTURES, dft, normal
 from test_capture_files import CASE, WRITERS, assert_same, read
 
-from unfolded_uamp.files.capture import Request, read_capture, read_phi
+from unfolded_uamp.files.captures.capture import Request, read_capture, read_phi
 from unfolded_uamp.files.container import open_container
 
 PLAIN = {"Y": CASE.Y, "Phi": CASE.Phi}

@@ -4,7 +4,7 @@ import torch
 from support import ROOT, link, nmse_db, normal
 
 import unfolded_uamp as uu
-from unfolded_uamp.files.channels import read_ray_traced
+from unfolded_uamp.files.datasets.channels import read_ray_traced
 from unfolded_uamp.network.beamspace.posterior import observe, structured_posterior
 from unfolded_uamp.network.priors import BeamspacePrior
 from unfolded_uamp.system.channels import Geometric

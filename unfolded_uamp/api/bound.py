@@ -17,7 +17,7 @@ from unfolded_uamp.api.arrays import (
     to_kind,
     to_tensor,
 )
-from unfolded_uamp.api.front_end import reduce_phases
+from unfolded_uamp.api.inputs.front_end import reduce_phases
 from unfolded_uamp.bounds.crlb import unit_noise_bounds
 from unfolded_uamp.bounds.sounded import Subcarrier, sounded_bounds
 from unfolded_uamp.system.limits import check_captures, check_limit

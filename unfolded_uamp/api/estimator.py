@@ -10,16 +10,17 @@ from typing import Any
 
 import torch
 
-from unfolded_uamp.api import calibration, diagnosis, power, routes
+from unfolded_uamp.api import diagnosis
 from unfolded_uamp.api.arrays import Array, device_of, precision_of, to_kind, to_tensor
 from unfolded_uamp.api.band import accept_band
-from unfolded_uamp.api.flaws import find_flaws
 from unfolded_uamp.api.hardware import Hardware
+from unfolded_uamp.api.inputs.flaws import find_flaws
+from unfolded_uamp.api.inputs.prepared import Prepared
+from unfolded_uamp.api.inputs.setup import Key, Setup
 from unfolded_uamp.api.networks import Checkpoint, choose, choose_receiver, on_panels
-from unfolded_uamp.api.prepared import Prepared
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.api.routes import Chunk, each
-from unfolded_uamp.api.setup import Key, Setup
+from unfolded_uamp.api.routes import calibration, channels, power
+from unfolded_uamp.api.routes.channels import Chunk, each
 from unfolded_uamp.baselines.least_squares import check_invertible
 from unfolded_uamp.solver.run.progress import Progress, part_of
 from unfolded_uamp.solver.solve import OWN_METHODS, Plan
@@ -121,7 +122,7 @@ class Estimator:
         if self._receiver is not None:
             route = power.retrieved if self._setup.power_only else calibration.calibrated
             return functools.partial(route, self._receiver)
-        return routes.plain if prepared.is_plain else routes.sounded
+        return channels.plain if prepared.is_plain else channels.sounded
 
     def _chunk(self, Y: Array, dtype: torch.dtype) -> int:
         """How many estimates to make at once."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from unfolded_uamp.api.setup import Setup
+from unfolded_uamp.api.inputs.setup import Setup
 from unfolded_uamp.baselines.als import ALS
 from unfolded_uamp.baselines.vamp import VAMP
 from unfolded_uamp.files.checkpoint import LIMIT_MB, load_network

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 
 from unfolded_uamp.files.atomic import user_path
-from unfolded_uamp.files.capture import read_phi
-from unfolded_uamp.files.channels import RECORDED
+from unfolded_uamp.files.captures.capture import read_phi
+from unfolded_uamp.files.datasets.channels import RECORDED
 from unfolded_uamp.system import channels
 from unfolded_uamp.system.channels.multipath import Multipath
 from unfolded_uamp.system.channels.wideband import FewPaths, Tapped

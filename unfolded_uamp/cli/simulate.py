@@ -70,7 +70,7 @@ def _variables(draw: "Draw", has_trials: bool) -> dict[str, tuple[Any, str]]:
 
 def _write_log(target: Path, system: "System", rng: Any, has_flags: bool) -> None:
     """As a lab would keep it: each configuration's codes, and its power in dBm."""
-    from unfolded_uamp.files.power_log import write_log
+    from unfolded_uamp.files.captures.power_log import write_log
 
     if has_flags or (system.M, system.K, system.F, system.S) != (1, 1, None, None):
         raise ValueError(

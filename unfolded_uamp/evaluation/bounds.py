@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_uamp.api.front_end import reduce_phases
+from unfolded_uamp.api.inputs.front_end import reduce_phases
 from unfolded_uamp.bounds.crlb import unit_noise_bounds
 from unfolded_uamp.bounds.paths import count_unknowns, scene_bound
 from unfolded_uamp.bounds.sounded import Subcarrier, sounded_bounds

@@ -17,9 +17,9 @@ from unfolded_uamp.solver.models.catalogue import MODELS
 from unfolded_uamp.solver.models.closed_form import ClosedForm, unfactored
 from unfolded_uamp.solver.models.known_g import GivenG, KnownG
 from unfolded_uamp.solver.models.model import Iterated, Model
-from unfolded_uamp.solver.models.paths import PathsAgain
 from unfolded_uamp.solver.models.plain import Published
 from unfolded_uamp.solver.models.shared_g import expected_per_capture, unstack_users
+from unfolded_uamp.solver.models.surface.paths import PathsAgain
 from unfolded_uamp.solver.networks import on_device, shared_network
 from unfolded_uamp.solver.run.loop import Limits
 from unfolded_uamp.solver.run.outcome import Outcome

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_uamp.api.prepared import Prepared
-from unfolded_uamp.api.setup import Setup
+from unfolded_uamp.api.inputs.prepared import Prepared
+from unfolded_uamp.api.inputs.setup import Setup
 from unfolded_uamp.files.checkpoint import load_network
 from unfolded_uamp.network.iterative import Unfolded
 from unfolded_uamp.network.problem import Pilots, Problem

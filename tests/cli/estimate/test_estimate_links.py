@@ -10,7 +10,7 @@ from support import link, nmse_db, normal
 
 import unfolded_uamp as uu
 from unfolded_uamp.cli.estimate import run
-from unfolded_uamp.files.capture import Request, read_capture
+from unfolded_uamp.files.captures.capture import Request, read_capture
 
 OFFSETS = np.array([-3e6, -1e6, 2e6, 0.5e6, 4e6])
 

@@ -14,8 +14,8 @@ import unfolded_uamp as uu
 from unfolded_uamp.bounds.paths import path_bound, plane_waves
 from unfolded_uamp.network.paths import start
 from unfolded_uamp.solver.judge.held_out import Check
-from unfolded_uamp.solver.models.paths import Paths, PathsAgain
 from unfolded_uamp.solver.models.plain import Plain
+from unfolded_uamp.solver.models.surface.paths import Paths, PathsAgain
 from unfolded_uamp.solver.run.loop import Limits
 from unfolded_uamp.system.channels import Rician
 from unfolded_uamp.system.channels.multipath import Multipath

@@ -5,8 +5,8 @@ import pytest
 import torch
 from support import normal
 
-from unfolded_uamp.files.channels import read_channels
-from unfolded_uamp.files.path_lists import read_ray_traced, read_site
+from unfolded_uamp.files.datasets.channels import read_channels
+from unfolded_uamp.files.datasets.path_lists import read_ray_traced, read_site
 from unfolded_uamp.system import signal
 from unfolded_uamp.system.channels.rays import render
 from unfolded_uamp.system.channels.wideband import FewPaths, Tapped

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfolded_uamp.api.estimator import estimate
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.files.capture import Capture
+from unfolded_uamp.files.captures.capture import Capture
 
 MIXED_SNR = 30.0
 """Mixed trials leave an SNR of a few dB, so a capture above this ratio needs no test."""

@@ -21,16 +21,16 @@ from unfolded_uamp.cli.estimate.report import summarise, summarise_best
 from unfolded_uamp.cli.estimate.targets import Job
 from unfolded_uamp.cli.estimate.variables import check_room, variables
 from unfolded_uamp.files.atomic import write_text
-from unfolded_uamp.files.capture import Capture, read_capture, read_patterns
+from unfolded_uamp.files.captures.capture import Capture, read_capture, read_patterns
+from unfolded_uamp.files.captures.pilots import check_pilots
+from unfolded_uamp.files.captures.power_log import read_power_log
+from unfolded_uamp.files.captures.request import Request
 from unfolded_uamp.files.checkpoint import LIMIT_MB
 from unfolded_uamp.files.companions import read_known_g, read_matrix
 from unfolded_uamp.files.container import is_table
 from unfolded_uamp.files.hardware import read_surface
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
 from unfolded_uamp.files.output import TABLE, write_arrays
-from unfolded_uamp.files.pilots import check_pilots
-from unfolded_uamp.files.power_log import read_power_log
-from unfolded_uamp.files.request import Request
 from unfolded_uamp.files.variables import ONLY
 from unfolded_uamp.solver.solve import OWN_METHODS
 from unfolded_uamp.system.geometry import Grid

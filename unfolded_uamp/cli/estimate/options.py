@@ -9,7 +9,7 @@ from typing import Any
 
 from unfolded_uamp.cli.options import Parser, add_output_options
 from unfolded_uamp.files.atomic import user_path
-from unfolded_uamp.files.codes import parse_states
+from unfolded_uamp.files.captures.codes import parse_states
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB
 from unfolded_uamp.version import __version__
 

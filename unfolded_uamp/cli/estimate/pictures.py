@@ -15,7 +15,7 @@ from unfolded_uamp.cli.estimate.findings import MOST_STATES, NOISY, first_captur
 from unfolded_uamp.cli.estimate.power import level_db
 from unfolded_uamp.evaluation.picture import draw_channels, draw_paths
 from unfolded_uamp.files.atomic import atomic
-from unfolded_uamp.files.capture import Capture
+from unfolded_uamp.files.captures.capture import Capture
 from unfolded_uamp.system.geometry import Grid
 
 MOST_POINTS, RANGE_DB = 5000, 50

@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded_uamp.api.rate import best_phases
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.files.capture import Capture
+from unfolded_uamp.files.captures.capture import Capture
 
 MOST_STATES = 64
 """A log with more values than this has continuous phases."""

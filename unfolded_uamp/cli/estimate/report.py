@@ -11,8 +11,8 @@ import torch
 from unfolded_uamp.api.result import Estimate
 from unfolded_uamp.cli.estimate.findings import describe_findings
 from unfolded_uamp.cli.estimate.power import Best, level_db
-from unfolded_uamp.files.capture import Capture
-from unfolded_uamp.files.codes import spell
+from unfolded_uamp.files.captures.capture import Capture
+from unfolded_uamp.files.captures.codes import spell
 from unfolded_uamp.files.companions import response
 from unfolded_uamp.system.band import Band
 from unfolded_uamp.system.metrics import (

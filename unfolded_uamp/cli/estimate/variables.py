@@ -9,7 +9,7 @@ import numpy as np
 from unfolded_uamp.api.result import Estimate
 from unfolded_uamp.cli.estimate.power import level_db
 from unfolded_uamp.cli.estimate.report import FLAGS
-from unfolded_uamp.files.capture import Capture
+from unfolded_uamp.files.captures.capture import Capture
 from unfolded_uamp.files.hardware import hardware_variables
 from unfolded_uamp.files.output import check_size
 

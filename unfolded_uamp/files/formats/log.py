@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_uamp.files.codes import spell
+from unfolded_uamp.files.captures.codes import spell
 from unfolded_uamp.files.formats.text import Rows, number, number_rows, read_text
 from unfolded_uamp.files.limits import Budget, FileError
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.models.known_g import KnownG
-from unfolded_uamp.solver.models.spectrum import spectrum
+from unfolded_uamp.solver.models.wideband.spectrum import spectrum
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.system.tensors import TINY, energy
 

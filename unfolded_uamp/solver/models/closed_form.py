@@ -11,7 +11,7 @@ from unfolded_uamp.network.edge import noise_edge
 from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.models.model import Model
-from unfolded_uamp.solver.models.subcarriers import one_by_one
+from unfolded_uamp.solver.models.wideband.subcarriers import one_by_one
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress
 from unfolded_uamp.system.tensors import TINY, energy

@@ -16,9 +16,9 @@ from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.problem import RANK_FLOOR, Pilots, Problem
 from unfolded_uamp.network.scalars import as_columns, per_trial
 from unfolded_uamp.solver.judge.linearised import sounded_trace
-from unfolded_uamp.solver.models.band import across_band
 from unfolded_uamp.solver.models.fading import Sight, learn_powers
 from unfolded_uamp.solver.models.model import Model
+from unfolded_uamp.solver.models.wideband.band import across_band
 from unfolded_uamp.solver.run.loop import Limits, run
 from unfolded_uamp.solver.run.outcome import Outcome, gather_trials
 from unfolded_uamp.solver.run.progress import Progress

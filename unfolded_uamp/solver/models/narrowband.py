@@ -46,7 +46,7 @@ def _doubtful(first: Outcome, problem: Problem) -> Any:
     of_g, of_h = (colour(side * (row_energy(side) + TINY).rsqrt()) for side in (first.g, first.h))
     useless, noisy = expected > USELESS, noise > STRONG_NOISE
     # Where the channels point one way, only a high SNR can still separate the elements.
-    separable = (at_least(of_g, of_h) > COLOURED) > (useless & (noise > WEAK_NOISE))
+    separable: Any = (at_least(of_g, of_h) > COLOURED) > (useless & (noise > WEAK_NOISE))
     return matters & ((noisy & useless) | (separable > noisy) | per_trial(~first.converged))
 
 

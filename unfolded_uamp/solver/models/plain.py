@@ -5,10 +5,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.models.band import delay_dimensions, on_shared_delays
 from unfolded_uamp.solver.models.model import Iterated
 from unfolded_uamp.solver.models.shared_g import solve_stacked
-from unfolded_uamp.solver.models.subcarriers import one_by_one
+from unfolded_uamp.solver.models.wideband.band import delay_dimensions, on_shared_delays
+from unfolded_uamp.solver.models.wideband.subcarriers import one_by_one
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress
 from unfolded_uamp.system.tensors import TINY

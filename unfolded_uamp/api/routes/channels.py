@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from unfolded_uamp.api.prepared import Prepared, unseen_doubts
+from unfolded_uamp.api.inputs.prepared import Prepared, unseen_doubts
 from unfolded_uamp.api.result import Estimate
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.network.receiver.state import Learnt

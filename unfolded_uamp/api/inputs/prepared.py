@@ -7,9 +7,9 @@ from torch import Tensor
 
 from unfolded_uamp.api import diagnosis
 from unfolded_uamp.api.arrays import collapsed, to_tensor
-from unfolded_uamp.api.front_end import Despreader, FrontEnd
 from unfolded_uamp.api.hardware import Hardware, real_phases
-from unfolded_uamp.api.setup import Key, Setup
+from unfolded_uamp.api.inputs.front_end import Despreader, FrontEnd
+from unfolded_uamp.api.inputs.setup import Key, Setup
 from unfolded_uamp.network.receiver.state import states_of
 from unfolded_uamp.network.sounding import Sounding, whitening
 from unfolded_uamp.solver.models.known_g import KnownG

@@ -7,8 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_uamp.files import companions, sounding
-from unfolded_uamp.files.codes import Coding
+from unfolded_uamp.files import companions
+from unfolded_uamp.files.captures import sounding
+from unfolded_uamp.files.captures.codes import Coding
+from unfolded_uamp.files.captures.pilots import find_pilots, fit_pilots
+from unfolded_uamp.files.captures.request import (
+    BAND_NAMES,
+    PHI_NAMES,
+    Part,
+    Request,
+    find_band,
+    named_parts,
+    optional_part,
+)
 from unfolded_uamp.files.companions import compact, read_matrix
 from unfolded_uamp.files.container import open_container
 from unfolded_uamp.files.formats.log import Log
@@ -23,16 +34,6 @@ from unfolded_uamp.files.layout import (
     spelt_phi,
 )
 from unfolded_uamp.files.limits import FileError
-from unfolded_uamp.files.pilots import find_pilots, fit_pilots
-from unfolded_uamp.files.request import (
-    BAND_NAMES,
-    PHI_NAMES,
-    Part,
-    Request,
-    find_band,
-    named_parts,
-    optional_part,
-)
 from unfolded_uamp.files.variables import Container
 
 MOST_DB, REAL_PHI = 300, "true_coefficients"

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from unfolded_uamp.network.beamspace.layer import BeamspaceState
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.models.band import on_shared_delays
-from unfolded_uamp.solver.models.checked import LAST_LAYERS, Checked, Variance
+from unfolded_uamp.solver.models.surface.checked import LAST_LAYERS, Checked, Variance
+from unfolded_uamp.solver.models.wideband.band import on_shared_delays
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress
 from unfolded_uamp.solver.run.stopping import POOR_NMSE

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_uamp.files import companions, sounding
+from unfolded_uamp.files import companions
 from unfolded_uamp.files.atomic import user_path
-from unfolded_uamp.files.codes import States
+from unfolded_uamp.files.captures import sounding
+from unfolded_uamp.files.captures.codes import States
+from unfolded_uamp.files.captures.pilots import PILOT_NAMES
 from unfolded_uamp.files.companions import compact
 from unfolded_uamp.files.container import open_container
 from unfolded_uamp.files.layout import (
@@ -17,7 +19,6 @@ from unfolded_uamp.files.layout import (
     possible_readings,
 )
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
-from unfolded_uamp.files.pilots import PILOT_NAMES
 from unfolded_uamp.files.variables import Container
 
 PHI_NAMES, BAND_NAMES = ("Phi",), ("subcarriers", "frequencies_hz")

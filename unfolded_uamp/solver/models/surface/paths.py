@@ -15,7 +15,7 @@ from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
 from unfolded_uamp.solver.judge.held_out import can_split
 from unfolded_uamp.solver.judge.leftover import leftover
-from unfolded_uamp.solver.models.checked import Checked, Tested, Variance
+from unfolded_uamp.solver.models.surface.checked import Checked, Tested, Variance
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.system.tensors import TINY
 

@@ -4,8 +4,8 @@ import torch
 
 from unfolded_uamp.network.panels import PanelState
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.models.checked import Checked, Variance
-from unfolded_uamp.solver.models.paths import path_variance
+from unfolded_uamp.solver.models.surface.checked import Checked, Variance
+from unfolded_uamp.solver.models.surface.paths import path_variance
 
 
 class Panels(Checked):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from unfolded_uamp.api import diagnosis
 from unfolded_uamp.api.hardware import Hardware
-from unfolded_uamp.api.prepared import Prepared
+from unfolded_uamp.api.inputs.prepared import Prepared
 from unfolded_uamp.api.result import Estimate
-from unfolded_uamp.api.routes import Chunk, each
+from unfolded_uamp.api.routes.channels import Chunk, each
 from unfolded_uamp.network.receiver.columns import Columns, PathColumns
 from unfolded_uamp.network.receiver.power import Amplitudes
 from unfolded_uamp.network.receiver.state import codebook

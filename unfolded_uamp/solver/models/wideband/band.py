@@ -13,14 +13,20 @@ from torch import Tensor
 
 from unfolded_uamp.network.noise import MOST_FITTED
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.models.sounded import filled, has_gaps, holding, is_alike, samples
-from unfolded_uamp.solver.models.spectrum import spectrum
-from unfolded_uamp.solver.models.subcarriers import (
+from unfolded_uamp.solver.models.wideband.sounded import (
+    filled,
+    has_gaps,
+    holding,
+    is_alike,
+    samples,
+)
+from unfolded_uamp.solver.models.wideband.spectrum import spectrum
+from unfolded_uamp.solver.models.wideband.subcarriers import (
     Narrowband,
     one_by_one,
     solve_subcarriers,
 )
-from unfolded_uamp.solver.models.taps import fit_taps
+from unfolded_uamp.solver.models.wideband.taps import fit_taps
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress, part_of
 from unfolded_uamp.system.tensors import TINY, energy

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.api.hardware import describe
-from unfolded_uamp.api.prepared import Prepared
-from unfolded_uamp.api.routes import Chunk, each, first_h, solve_sounding, with_unseen
+from unfolded_uamp.api.inputs.prepared import Prepared
+from unfolded_uamp.api.routes.channels import Chunk, each, first_h, solve_sounding, with_unseen
 from unfolded_uamp.network.iterative import Iterative
 from unfolded_uamp.network.receiver.state import Learnt, Received, corrected, with_conventions
 from unfolded_uamp.solver.calibrate import calibrate

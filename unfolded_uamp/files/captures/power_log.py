@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from unfolded_uamp.files.atomic import write_text
-from unfolded_uamp.files.capture import Capture, linear_power
-from unfolded_uamp.files.codes import MOST_CODES, Coding, even_states, spell
+from unfolded_uamp.files.captures.capture import Capture, linear_power
+from unfolded_uamp.files.captures.codes import MOST_CODES, Coding, even_states, spell
+from unfolded_uamp.files.captures.request import PHI_NAMES, Request
 from unfolded_uamp.files.companions import read_matrix
 from unfolded_uamp.files.formats.log import Log, read_log, table_text
 from unfolded_uamp.files.layout import Reading
 from unfolded_uamp.files.limits import Budget, FileError, reading
-from unfolded_uamp.files.request import PHI_NAMES, Request
 
 NOT_FOR_LOGS = {
     "pilots_file": "--pilots",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_uamp.api.arrays import Array, device_of, precision_of, to_tensor
 from unfolded_uamp.api.diagnosis import Flaw, listing
-from unfolded_uamp.api.setup import Setup
+from unfolded_uamp.api.inputs.setup import Setup
 from unfolded_uamp.system.tensors import TINY, abs2
 
 HIDE = "hide them with observed= (--observed)"

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from unfolded_uamp.files.atomic import user_path
-from unfolded_uamp.files.cascades import StoredCascades
 from unfolded_uamp.files.companions import recorded_axes, recorded_layout
 from unfolded_uamp.files.container import open_container
+from unfolded_uamp.files.datasets.cascades import StoredCascades
+from unfolded_uamp.files.datasets.path_lists import read_ray_traced, read_site
+from unfolded_uamp.files.datasets.traces import SIONNA_AXES, as_sionna, from_trace
 from unfolded_uamp.files.layout import HABITS, arrange, join_axis
 from unfolded_uamp.files.limits import DEFAULT_LIMIT_MB, FileError
-from unfolded_uamp.files.path_lists import read_ray_traced, read_site
-from unfolded_uamp.files.traces import SIONNA_AXES, as_sionna, from_trace
 from unfolded_uamp.files.variables import Container
 from unfolded_uamp.system.channels import ChannelModel, Pair
 from unfolded_uamp.system.channels.recorded import POLARISATIONS, StoredChannels, usable

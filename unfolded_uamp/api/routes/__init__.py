@@ -1,0 +1,1 @@
+"""The ways that a chunk of captures takes to the solver and back."""

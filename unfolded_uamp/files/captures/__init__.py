@@ -1,0 +1,1 @@
+"""Finding a capture's arrays in a user's files."""

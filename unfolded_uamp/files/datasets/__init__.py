@@ -1,0 +1,1 @@
+"""Channels from data sets and ray tracers, to draw from."""

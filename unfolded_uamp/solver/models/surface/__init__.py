@@ -1,0 +1,1 @@
+"""The models that use the surface's layout."""
