@@ -19,7 +19,6 @@ from unfolded_uamp.solver.models.known_g import GivenG, KnownG
 from unfolded_uamp.solver.models.model import Iterated, Model
 from unfolded_uamp.solver.models.plain import Published
 from unfolded_uamp.solver.models.shared_g import expected_per_capture, unstack_users
-from unfolded_uamp.solver.models.surface.paths import PathsAgain
 from unfolded_uamp.solver.networks import on_device, shared_network
 from unfolded_uamp.solver.run.loop import Limits
 from unfolded_uamp.solver.run.outcome import Outcome
@@ -85,9 +84,7 @@ def _find(
     if problem.surface is None:
         return fitted(model, problem, progress)
     is_default = plan.solver is shared_network("paths", trained)
-    others: list[Model] = []
-    if is_default:
-        others = [PathsAgain(model.network, limits), model_of(shared_network("beamspace", trained))]
+    others: list[Model] = [model_of(shared_network("beamspace", trained))] if is_default else []
     return with_surface(
         model_of(shared_network("block", trained)), model, others, problem, progress
     )

@@ -12,11 +12,8 @@ from support import cascade, db, link, nmse_db, normal
 
 import unfolded_uamp as uu
 from unfolded_uamp.bounds.paths import path_bound, plane_waves
-from unfolded_uamp.network.paths import start
-from unfolded_uamp.solver.judge.held_out import Check
 from unfolded_uamp.solver.models.plain import Plain
-from unfolded_uamp.solver.models.surface.paths import Paths, PathsAgain
-from unfolded_uamp.solver.run.loop import Limits
+from unfolded_uamp.solver.models.surface.paths import Paths
 from unfolded_uamp.system.channels import Rician
 from unfolded_uamp.system.channels.multipath import Multipath
 from unfolded_uamp.system.simulation import System, generator
@@ -193,28 +190,6 @@ def test_an_easy_link_stops_before_the_trained_depth_and_a_limit_holds():
     )
     fixed = uu.estimate(case.Y, case.Phi, surface=case.surface, iterations=5, tolerance=0)
     assert fixed.iterations == 5
-
-
-def test_a_search_that_is_lost_is_tried_again_and_no_other_is(monkeypatch, forbid):
-    case, starts, first_path = draw(), [], start._first_path
-
-    def wrong_at_first(capture, axes):
-        starts.append(capture)
-        return first_path(capture, axes) * (len(starts) > 1)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(start, "_first_path", wrong_at_first)
-        result = uu.estimate(case.Y, case.Phi, surface=case.surface)
-    assert nmse_db(result, case) < -15 and not torch.allclose(starts[0].Psi, starts[1].Psi)
-    forbid(PathsAgain)
-    uu.estimate(case.Y, case.Phi, surface=case.surface)
-
-
-@pytest.mark.parametrize(("misfit", "layer"), [(2.0, 8), (50.0, 2)])
-def test_a_search_that_ends_far_above_the_noise_gets_the_trained_layers_again(misfit, layer):
-    one = torch.ones(1)
-    ended = SimpleNamespace(layers=8, check=Check(misfit * one, one, one, 100))
-    assert Paths(uu.load("paths"), Limits()).next_layer(ended) == layer
 
 
 def test_a_band_of_noise_alone_does_not_expect_a_good_estimate():

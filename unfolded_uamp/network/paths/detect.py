@@ -34,7 +34,8 @@ def cell_energy(design: Tensor, weight: Tensor, axes: Axes, is_even: bool = Fals
         # The inverse transform has the power of the conjugate rows' transform.
         seen = rows.unflatten(-1, axes.sides[1:])
         for axis in (-2, -1):  # one at a time, so that none runs over padding alone
-            seen = torch.fft.ifft(seen, axes.grid[axis], axis, "forward")
+            if axes.grid[axis] > 1 or axis == -1:
+                seen = torch.fft.ifft(seen, axes.grid[axis], axis, "forward")
         parts.append(precision @ torch.view_as_real(seen).square_().flatten(2))
     total = functools.reduce(torch.add, parts)
     total = total[..., 0::2] + total[..., 1::2]

@@ -25,12 +25,12 @@ BLIND = 0.1
 """Φ hardly sees a beam that gets under this share of the mean energy."""
 
 
-def _mixed(problem: Problem, attempt: int) -> Problem:
+def _mixed(problem: Problem) -> Problem:
     """The same capture in orthonormal mixtures of its slots, so the noise stays white.
 
     A row of a DFT is one beam, which holds a path or does not. A mixture stands for all rows.
     """
-    turns = fixed_normal(problem.pilots.L, 1 + attempt, problem.Y)[:, attempt:].sgn()
+    turns = fixed_normal(problem.pilots.L, 1, problem.Y).sgn()
     pilots = Pilots(torch.fft.fft(turns * problem.pilots.Phi, dim=0, norm="ortho"))
     pilots.scale = pilots.scale * problem.pilots.scale
     Y = torch.fft.fft(turns.unsqueeze(2) * problem.Y, dim=-3, norm="ortho")
@@ -38,21 +38,16 @@ def _mixed(problem: Problem, attempt: int) -> Problem:
 
 
 class Split:
-    """A problem without some of its configurations, and the means to test a fit on those.
+    """A problem without some of its configurations, and the means to test a fit on those."""
 
-    Each `attempt` holds out others.
-    """
-
-    def __init__(self, problem: Problem, attempt: int = 0) -> None:
+    def __init__(self, problem: Problem) -> None:
         sounding, slots = problem.sounding, torch.arange(problem.pilots.L, device=problem.Y.device)
         if sounding is not None:  # it differs between the slots, so they cannot be mixed
             seen = (sounding.precision > 0).movedim(2, 0).flatten(1).any(1)
             slots = slots[seen.expand(len(slots))]
         step = min(EVERY, len(slots))
-        is_held = (
-            torch.arange(len(slots), device=slots.device) % step == (step // 2 + attempt) % step
-        )
-        whole = _mixed(problem, attempt) if sounding is None else problem
+        is_held = torch.arange(len(slots), device=slots.device) % step == step // 2
+        whole = _mixed(problem) if sounding is None else problem
         self.kept = whole.rows(slots[~is_held])
         self._tested = whole.rows(slots[is_held]) if sounding is None else whole
         F = problem.Y.shape[1:-3].numel()

@@ -1,9 +1,11 @@
 """The beamspace model: each channel has a spectrum over the surface's beams."""
 
+import torch
 from torch import Tensor
 
 from unfolded_uamp.network.beamspace.layer import BeamspaceState
 from unfolded_uamp.network.problem import Problem
+from unfolded_uamp.solver.models.plain import least_error
 from unfolded_uamp.solver.models.surface.checked import LAST_LAYERS, Checked, Variance
 from unfolded_uamp.solver.models.wideband.band import on_shared_delays
 from unfolded_uamp.solver.run.outcome import Outcome
@@ -19,9 +21,12 @@ class Beamspace(Checked):
     reach = 45.0  # its posterior already counts much of what Φ does not see
 
     def can_win(self, problem: Problem, best: Outcome) -> Tensor:
-        """Against an estimate that is not poor, it gains under 0.1 dB on average."""
+        """Against a poor estimate, and wherever the plain model can, whose spectrum is flat."""
         is_complete = problem.band is None and problem.sounding is None
-        return (best.expected_nmse > POOR_NMSE) & (is_complete and problem.sizes[0] <= LARGEST)
+        if not is_complete or problem.sizes[0] > LARGEST:
+            return torch.zeros_like(best.diverged)
+        to_beat = least_error(problem, best.noise_variance).clamp_max(POOR_NMSE)
+        return best.expected_nmse > to_beat
 
     def given(self, g: Tensor) -> None:
         return None

@@ -25,7 +25,7 @@ from unfolded_uamp.solver.models.model import Iterated, Model
 from unfolded_uamp.solver.run.loop import run
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.solver.run.progress import Progress, part_of
-from unfolded_uamp.solver.run.stopping import DIVERGED_RESIDUAL
+from unfolded_uamp.solver.run.stopping import DIVERGED_RESIDUAL, POOR_NMSE
 from unfolded_uamp.system.tensors import TINY
 
 SETTLED = 0.2
@@ -75,7 +75,6 @@ class Checked(Iterated):
 
     known_g: Tensor | None = None
     """(F or 1, N, M) in any scale per element. With it, only h is sought."""
-    attempt: int = 0
 
     reach: ClassVar[float] = 170.0
     """`LEVERAGE` in the beams to which Φ is blind, where the paths are an extrapolation."""
@@ -85,10 +84,6 @@ class Checked(Iterated):
 
     def least_layers(self) -> int:
         return 1
-
-    def next_layer(self, tested: Tested) -> int:
-        """The first that is given the whole capture."""
-        return tested.layers
 
     def variance(self, problem: Problem, state: Any) -> Variance:
         fitted = (state.noise_variance[:, 0] - problem.residual(state.g, state.h)).clamp_min(0)
@@ -108,13 +103,12 @@ class Checked(Iterated):
         if most < 1 or not can_split(problem):
             rule = _Settling(self, range(limit), None)
             return run(network, problem, self._start(problem), rule, progress)
-        split = Split(problem, self.attempt)
+        split = Split(problem)
         watching = _Watching(self, range(most), split)
         state = self._start(split.kept)
         tested: Tested = run(network, split.kept, state, watching, part_of(progress, 0, 0.7))
         state = network.resume(tested.state, split.kept, problem)
-        first = self.next_layer(tested)
-        rule = _Settling(self, range(first, first + limit - tested.layers), tested)
+        rule = _Settling(self, range(tested.layers, limit), tested)
         return run(network, problem, state, rule, part_of(progress, 0.7, 1))
 
 
@@ -138,6 +132,8 @@ class _Watching(NamedTuple):
         if last is None or count < self.model.least_layers():
             return False, check
         least = variance.resolution(problem) + SETTLED * check.excess
+        # A search can begin slowly. To end its check there would condemn what it goes on to find.
+        least = least.clamp_max(SETTLED * POOR_NMSE)
         gain = torch.maximum(last.misfit - misfit, last.variance - check.variance)
         return not (gain > least).any(), check
 

@@ -3,8 +3,6 @@
 Its error is what the fitted unknowns took from the noise, and the signal that the atoms leave.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -13,19 +11,12 @@ from unfolded_uamp.network.paths.capture import column_power
 from unfolded_uamp.network.paths.noise import total
 from unfolded_uamp.network.paths.state import PathState
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.solver.judge.held_out import can_split
 from unfolded_uamp.solver.judge.leftover import leftover
-from unfolded_uamp.solver.models.surface.checked import Checked, Tested, Variance
-from unfolded_uamp.solver.run.outcome import Outcome
+from unfolded_uamp.solver.models.surface.checked import Checked, Variance
 from unfolded_uamp.system.tensors import TINY
 
 ROUNDS = 4
 """Of the fixed point for what the diffuse fields leave."""
-UNFINISHED, EARLY_LAYERS = 10.0, 2
-"""A held-out error of so many times the noise shows that the search has more to find. The whole
-capture then gets all but the early layers again, since only trained ones add paths."""
-LOST, OVER_NOISE = 0.25, 100.0
-"""Above this expected NMSE, or this many times the noise, a search may have set out wrongly."""
 
 
 def _fitted(state: PathState, g_power: Tensor, h_power: Tensor, variance: Tensor) -> Tensor:
@@ -102,10 +93,6 @@ def _with_crosstalk(problem: Problem, error: Tensor) -> Tensor:
 
 
 class Paths(Checked):
-    def next_layer(self, tested: Tested) -> int:
-        has_more = (tested.check.misfit > UNFINISHED * tested.check.noise).any()
-        return min(tested.layers, EARLY_LAYERS) if has_more else tested.layers
-
     def variance(self, problem: Problem, state: PathState) -> Variance:
         return path_variance(problem, state)
 
@@ -119,14 +106,3 @@ class Paths(Checked):
         unseen = _unobserved(problem, state, noise)
         shown = fitted + torch.minimum(diffuse, left.most) + left.of_g
         return _with_crosstalk(problem, shown) + unseen, noise
-
-
-@dataclass
-class PathsAgain(Paths):
-    """The same search on other kept slots. Where they are few, a wrong start is often bad luck."""
-
-    attempt: int = 1
-
-    def can_win(self, problem: Problem, best: Outcome) -> Tensor:
-        is_lost = best.expected_nmse > (OVER_NOISE * best.noise_variance).clamp_max(LOST)
-        return is_lost & can_split(problem)
