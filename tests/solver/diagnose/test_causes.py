@@ -61,15 +61,16 @@ def test_a_fault_names_calibrate(system, faults, text):
     ],
 )
 def test_a_band_of_few_paths_cannot_hide_a_fault(faults, text):
-    """The expected error always shows it, and a warning names it on two draws in three."""
+    """A warning always gives the remedy. It can take a few large turns of phase for bursts."""
     system, named = replace(FEW, F=8, direct_db=0, faults=Faults(**faults)), 0
     gaps = []
     for seed in range(5, 10):
         draw, result, said = drawn(system, True, seed)
         true = draw.prediction_error(result.predict(draw.new_phases()))
-        named += "calibrate=True" in said and text in said
+        assert "calibrate=True" in said
+        named += text in said
         gaps.append(db(result.expected_nmse) - db(true))
-    assert named >= 2 and min(gaps) > -6 and -3 < np.median(gaps) < 6
+    assert named >= 3 and min(gaps) > -6 and -3 < np.median(gaps) < 6
 
 
 @pytest.mark.parametrize("system", [RICH, FEW, replace(FEW, F=8, direct_db=0), BAND])

@@ -12,10 +12,14 @@ from support import cascade, db, link, nmse_db, normal
 
 import unfolded_uamp as uu
 from unfolded_uamp.bounds.paths import path_bound, plane_waves
+from unfolded_uamp.solver.judge.held_out import Check
 from unfolded_uamp.solver.models.plain import Plain
+from unfolded_uamp.solver.models.surface import checked
+from unfolded_uamp.solver.models.surface.beamspace import Beamspace
 from unfolded_uamp.solver.models.surface.paths import Paths
-from unfolded_uamp.system.channels import Rician
+from unfolded_uamp.system.channels import Correlated, Rician
 from unfolded_uamp.system.channels.multipath import Multipath
+from unfolded_uamp.system.channels.wideband import FewPaths
 from unfolded_uamp.system.simulation import System, generator
 
 FEW = Multipath(clusters=(1, 3), blocked=0)
@@ -122,7 +126,7 @@ def wideband():
     rng = np.random.default_rng(0)
     geometry = System(64, 4, 2, 10).link("test")._replace(offsets_hz=OFFSETS)
     G, H = FEW(geometry, rng)
-    Phi, X, D = np.sign(rng.standard_normal((10, 64))), normal(rng, 2, 3), 9 * normal(rng, 10, 4, 2)
+    Phi, X, D = np.sign(rng.standard_normal((20, 64))), normal(rng, 2, 3), 9 * normal(rng, 10, 4, 2)
     Y = (np.einsum("fmn,ln,fnk->flmk", G, Phi, H) + D[:, None]) @ X
     given = {"surface": (8, 8), "subcarriers": OFFSETS, "carrier": 28e9, "pilots": X}
     Y = Y + 0.5 * normal(rng, *Y.shape)
@@ -132,7 +136,7 @@ def wideband():
 def test_every_option_works_with_the_paths(wideband):
     shares = []
     result = uu.Estimator(wideband.Phi, **wideband.given)(wideband.Y, share_done=shares.append)
-    assert result.used_prior and nmse_db(result, wideband) < -19
+    assert result.used_prior and nmse_db(result, wideband) < -20
     assert db(abs(result.direct - wideband.D) ** 2) < db(abs(wideband.D) ** 2) - 25
     assert len(shares) > 10 and shares == sorted(shares) and shares[-1] == 1
 
@@ -190,6 +194,40 @@ def test_an_easy_link_stops_before_the_trained_depth_and_a_limit_holds():
     )
     fixed = uu.estimate(case.Y, case.Phi, surface=case.surface, iterations=5, tolerance=0)
     assert fixed.iterations == 5
+
+
+def test_a_few_strong_waves_are_not_overfitted_on_very_few_slots():
+    """A gate that has not met such links opens atoms until they fit anything."""
+    line = {"surface": (1, 64), "antennas": (1, 32), "channel": FewPaths()}
+    for seed in range(12):
+        case = System(64, 32, 4, 7, snr_db=30, **line).draw(generator(seed, "test"))
+        assert nmse_db(uu.estimate(case.Y, case.Phi, surface=case.surface), case) < -30
+
+
+@pytest.mark.parametrize(("gain", "ends"), [(0.05, False), (0.005, True)])
+def test_a_search_that_begins_slowly_keeps_its_held_out_slots(gain, ends):
+    one = torch.ones(1)
+    model = SimpleNamespace(
+        variance=lambda *_: checked.Variance(one / 2, one / 2), least_layers=int
+    )
+    split = SimpleNamespace(misfit=lambda g, h: one - gain, count=100)
+    state = SimpleNamespace(g=None, h=None, noise_variance=0.01 * one.view(1, 1))
+    rule, problem = (
+        checked._Watching(model, range(8), split),
+        SimpleNamespace(Y=torch.ones(1, 1, 1, 1)),
+    )
+    assert rule(state, state, problem, Check(one, 0.01 * one, one, 100), 2)[0] == ends
+
+
+def test_beamspace_competes_wherever_the_plain_model_does(forbid):
+    case = System(64, 16, 8, 32, snr_db=11, channel=Correlated()).draw(generator(4, "test"), 6)
+    default, without = (
+        uu.estimate(case.Y, case.Phi, surface=(8, 8), checkpoint=name) for name in (None, "paths")
+    )
+    assert (without.expected_nmse < 0.1).all() and nmse_db(default, case) < nmse_db(without, case)
+    forbid(Beamspace)
+    case = draw()
+    uu.estimate(case.Y, case.Phi, surface=case.surface)
 
 
 def test_a_band_of_noise_alone_does_not_expect_a_good_estimate():

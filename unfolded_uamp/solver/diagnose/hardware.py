@@ -21,8 +21,8 @@ DOUBLE = 2.0
 """Uneven noise matters once it makes the residual this many times what the even part is."""
 BURST = 3.0
 """The mean slot's residual over the median one's. A gain in each slot alone gives up to 2.2."""
-MOST = 0.6
-"""The elements' gains are to blame if they take this share of a residual."""
+BLAMED = 0.3
+"""The elements' gains are to blame if they take this share of what chance leaves of a residual."""
 MOST_SAMPLES = 2**15
 """Of the test for wrong states, which costs N for each. They show a fault far below the noise."""
 
@@ -131,10 +131,11 @@ def one_direction(rest: Tensor, fit: Tensor, fitted: Scalar) -> Direction:
 def element_gains(problem: Problem, sample: Sample) -> Any:
     """Whether one gain for each element explains the residual of a model of the surface."""
     (N, _, _, L), S = problem.sizes, sample.S
-    if N > SMALL_SURFACE or L * S.shape[2] / sample.antennas < DOUBLE * N:
-        return False  # so many gains would explain anything in the strongest antenna direction
+    chance = N * sample.antennas / (L * S.shape[2])  # of anything in the strongest direction
+    if N > SMALL_SURFACE or DOUBLE * chance > 1:
+        return False
     along = torch.linalg.vecdot(S, problem.pilots.Phi.mH @ sample.rest)
     gram = problem.pilots.gram * (S.conj() @ S.mT)
     gram = add_diagonal(gram, 1e-3 * gram.diagonal(dim1=1, dim2=2).real + TINY)
     explained = torch.linalg.vecdot(along, torch.linalg.solve_ex(gram, along).result).real
-    return per_trial(explained > MOST * energy(sample.rest, 2))
+    return per_trial(explained > (chance + BLAMED * (1 - chance)) * energy(sample.rest, 2))
