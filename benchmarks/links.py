@@ -22,7 +22,7 @@ LINKS = [
     (1024, 32, 32),
 ]
 MOST_LAYERS = 10
-HEADER = ["Default", "OMP", "Newtonised OMP", "Ours to its error", "Layers"]
+HEADER = ["Default", "OMP", "Newtonised OMP", "Ours to its error", "`iterations`"]
 
 
 def draws(N: int, L: int, F: int | None) -> list[Draw]:
@@ -55,14 +55,17 @@ def _mean(method: Callable[[Draw], Any], captures: Sequence[Draw]) -> tuple[floa
 
 
 def beside_peers(captures: Sequence[Draw]) -> list[object]:
-    """The last two cells are the fewest `iterations` that reach Newtonised OMP's error."""
-    found, count = [_mean(method, captures) for method in (_ours, _omp, _nomp)], 0
+    """The last two cells are our quickest call that reaches Newtonised OMP's error."""
+    found = [_mean(method, captures) for method in (_ours, _omp, _nomp)]
+    goal, quickest, limit = found[2][1], found[0], "none"
     for count in range(3, MOST_LAYERS + 1):
         limited = _mean(functools.partial(_ours, iterations=count), captures)
-        if limited[1] <= found[2][1]:
+        if limited[1] <= goal:
+            if limited[0] < quickest[0] or quickest[1] > goal:
+                quickest, limit = limited, str(count)
             break
-    cells = [f"{time:.2f} s, {error:.1f} dB" for time, error in (*found, limited)]
-    return [*cells, count if limited[1] <= found[2][1] else "✗"]
+    cells = [f"{time:.2f} s, {error:.1f} dB" for time, error in (*found, quickest)]
+    return [*cells, limit if quickest[1] <= goal else "✗"]
 
 
 def growth(N: int, F: int) -> Sequence[object]:

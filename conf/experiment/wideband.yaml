@@ -10,5 +10,5 @@ evaluation:
   values: [0, 10, 20]
   methods: [surface, paths, paths-untrained, subcarriers, one-by-one, omp]
   timed: true
-  min_trials: 4
-  max_trials: 4
+  min_trials: 16
+  max_trials: 16
