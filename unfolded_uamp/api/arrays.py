@@ -1,5 +1,6 @@
 """Users' arrays, NumPy or torch, on their way in and out."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -80,9 +81,14 @@ def collapsed(array: Array, kept: int, drop: bool = True) -> Array:
     return array
 
 
+@functools.cache
+def _precision(dtype: Any) -> torch.dtype:
+    name = dtype.name if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
+    return torch.complex64 if name in SINGLE else torch.complex128
+
+
 def precision_of(array: Array) -> torch.dtype:
-    single = str(array.dtype.name if isinstance(array, np.ndarray) else array.dtype)
-    return torch.complex64 if single.removeprefix("torch.") in SINGLE else torch.complex128
+    return _precision(array.dtype)
 
 
 def device_of(array: Array) -> torch.device:

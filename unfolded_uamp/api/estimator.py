@@ -1,5 +1,6 @@
 """`estimate`: check the inputs, solve in chunks, and report."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -33,12 +34,25 @@ Surface = tuple[int, int] | Sequence[tuple[int, int]]
 
 
 def _stored(whole: Chunk | None, part: Chunk, where: slice, count: int) -> Any:
-    """`whole`, for `count` captures, with `part` copied in: that makes its tensors ordinary."""
+    """`whole`, for `count` captures, with `part` copied in."""
     if whole is None and where.stop == count:
-        return each(lambda x: x.clone(memory_format=torch.contiguous_format), part)
+        return part
     whole = whole or each(lambda x: x.new_empty(count, *x.shape[1:]), part)
     each(lambda target, x: target[where].copy_(x), whole, part)
     return whole
+
+
+def _returned(x: torch.Tensor, batch: tuple[int, ...], like: Array) -> Array:
+    """What the solver made may be shared, and autograd would refuse it. A copy is ordinary."""
+    is_own = x.is_contiguous() and not x.is_inference()
+    own = x if is_own else x.clone(memory_format=torch.contiguous_format)
+    return to_kind(own.view(batch + x.shape[1:]), like)
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 class Estimator:
@@ -174,7 +188,7 @@ class Estimator:
 
         for chunk, key in setup.chunks(batch, self._chunk(Y, dtype)):
             within = part_of(share_done, chunk.start / count, chunk.stop / count)
-            with torch.inference_mode(), torch.autocast(device.type, enabled=False):
+            with torch.inference_mode(), _full_precision(device):
                 prepared = self._prepared(key, dtype, device)
                 _warn(prepared.doubts, told)
                 start = None if initial_H is None else initial_H[chunk]
@@ -196,11 +210,11 @@ class Estimator:
         else:
             doubts += diagnosis.outcome_doubts(tried, *map(torch.flatten, flags))
         _warn(doubts, told)
-        result: Estimate = each(lambda x: to_kind(x.view(batch + x.shape[1:]), Y), found)
+        result: Estimate = each(lambda x: _returned(x, batch, Y), found)
         if result.hardware is not None:
             commanded = to_kind(prepared.commanded.clone(), Y)
             result = replace(result, hardware=replace(result.hardware, commanded=commanded))
-        return replace(result, _band=setup.band)
+        return result if setup.band is None else replace(result, _band=setup.band)
 
     def __call__(
         self,

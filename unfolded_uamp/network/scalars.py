@@ -12,6 +12,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from unfolded_uamp.system.tensors import real_inner
+
 Scalar: TypeAlias = Tensor | float
 """One number per trial. `per_trial` alone decides which of the two it is."""
 
@@ -24,6 +26,17 @@ def as_floats(batch: Tensor) -> bool:
 def per_trial(values: Tensor) -> Scalar:
     """From a tensor with one entry per trial."""
     return values.item() if as_floats(values) else values.view(-1, 1, 1)
+
+
+def inner(a: Tensor, b: Tensor) -> Scalar:
+    """Re Σ a* b over all axes but the batch, for complex tensors of one shape."""
+    if as_floats(a):
+        return float(torch.vdot(a.reshape(-1), b.reshape(-1)).item().real)
+    return real_inner(a, b, a.ndim - 1).view(-1, 1, 1)
+
+
+def total_energy(z: Tensor) -> Scalar:
+    return inner(z, z)
 
 
 def as_columns(values: Sequence[Scalar], like: Tensor) -> Tensor:

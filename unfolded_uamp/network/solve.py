@@ -58,7 +58,8 @@ def form_of(problem: Problem) -> Form:
 
 def prefers_gram(problem: Problem) -> bool:
     """Whether the solves are exact."""
-    return form_of(problem) is Form.EXACT
+    is_small = problem.pilots.N <= SMALL_SURFACE and not problem.matrix_free
+    return is_small or form_of(problem) is Form.EXACT
 
 
 def normal_matrix(pilots: Pilots, h: Tensor) -> Tensor:

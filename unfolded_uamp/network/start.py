@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_uamp.network.problem import Pilots, Problem
 from unfolded_uamp.system.signal import contract, mix
-from unfolded_uamp.system.tensors import TINY, add_diagonal, fixed_normal, row_energy, unit_rows
+from unfolded_uamp.system.tensors import TINY, add_diagonal, fixed_normal, unit_rows
 
 PATTERN_RIDGE = 0.03
 """Keeps the whitening of Φ from amplifying noise, as a share of Φ's mean squared singular value."""
@@ -46,6 +46,11 @@ def _whitened(problem: Problem) -> tuple[Tensor, Tensor]:
     return Y, mix((weight * Psi).mH, Y)
 
 
+def _lengths(z: Tensor) -> Tensor:
+    """(B, N, 1) of the rows."""
+    return torch.linalg.vector_norm(torch.view_as_real(z).flatten(-2), dim=-1, keepdim=True)
+
+
 def spectral_start(problem: Problem) -> Tensor:
     """h of shape (B, N, K), each row at unit mean power. It carries no gradient."""
     N, M, K, L = problem.sizes
@@ -58,13 +63,14 @@ def spectral_start(problem: Problem) -> Tensor:
         level = covariance.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True) + 1e-6
         whitener = torch.linalg.inv_ex(add_diagonal(covariance, ANTENNA_RIDGE * level)).inverse
 
+        mirrored = Q.mT
         h = older = fixed_normal(N, K, Y).expand(len(Y), N, K) * K**-0.5
         for step in range(power_steps(N, M, L)):
-            image = contract(Q.mT, torch.bmm(contract(Q, h), whitener))
+            image = contract(mirrored, torch.bmm(contract(Q, h), whitener))
             if step > 0:
-                length = row_energy(image).sqrt_()
+                length = _lengths(image)
                 damped = h if step == 1 else h.addcmul(length, older, value=DAMPED_SHARE / 8)
                 image.addcmul_(length, damped, value=-DAMPED_SHARE / 2)
-            norm = row_energy(image).clamp_min_(TINY).rsqrt_()
+            norm = _lengths(image).clamp_min_(TINY**0.5).reciprocal_()
             older, h = h * norm, image * norm
         return unit_rows(h)

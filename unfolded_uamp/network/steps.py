@@ -27,8 +27,9 @@ class StepController(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """(B, features) to (B, steps)."""
         features = features.detach().clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
-        hidden = nn.functional.silu(self.hidden(features.to(self.hidden.weight.dtype)))
-        return self.output(hidden).clamp(-LIMIT, LIMIT)
+        first, last, linear = self.hidden, self.output, nn.functional.linear
+        hidden = linear(features.to(first.weight.dtype), first.weight, first.bias)
+        return linear(nn.functional.silu(hidden), last.weight, last.bias).clamp(-LIMIT, LIMIT)
 
 
 class StepSizes(nn.Module):

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unfolded_uamp.network.block.sounded import solve_sounded
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import Scalar, at_least, per_trial
+from unfolded_uamp.network.scalars import Scalar, at_least, inner, per_trial, total_energy
 from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_iteratively
 from unfolded_uamp.system.signal import contract
-from unfolded_uamp.system.tensors import energy, real_inner, row_energy
+from unfolded_uamp.system.tensors import row_energy
 
 CROWDING_WEIGHT = 4.0
 """Halves the unmixing where the pairs of an element overlap by a quarter in all."""
@@ -45,11 +45,12 @@ def update_factor(
     guard = 4 * problem.rounding * math.sqrt(pilots.N)
     pull = (memory * ridge).add(diagonal, alpha=guard) * g
     ridge = ridge.add(diagonal, alpha=guard)
+    variance = (diagonal + ridge).reciprocal() * tau
     if (sounding := problem.sounding) is not None:
         sounding = sounding.mirror if explain else sounding
         mean, left = solve_sounded(sounding, pilots, h, ridge, pull, g)
         fit = (1 - per_trial(left)) * problem.observations
-        return Update(mean, tau / (diagonal + ridge), row_energy(mean), fit)
+        return Update(mean, variance, row_energy(mean), fit)
     matched = contract(Q, h)
     rhs, gain = matched + pull, None
     if prefers_gram(problem):
@@ -58,10 +59,10 @@ def update_factor(
         mean, gain = solve_iteratively(problem, h, ridge.squeeze(-1), rhs, g)
     size, explained = row_energy(mean), None
     if explain:  # an exact solve gains Re g'ᴴ rhs
-        rest = real_inner(mean, matched - pull if gain is None else -2 * pull, 2)
-        rest = rest if gain is None else rest + gain
-        explained = per_trial(rest) + per_trial((ridge * size).sum(1))
-    return Update(mean, tau / (diagonal + ridge), size, explained)
+        rest = inner(mean, matched - pull if gain is None else -2 * pull)
+        rest = rest if gain is None else rest + per_trial(gain)
+        explained = rest + per_trial((ridge * size).sum(1))
+    return Update(mean, variance, size, explained)
 
 
 def unmix(
@@ -77,8 +78,8 @@ def unmix(
     weight = likeness * likeness / ((1 + slack) - likeness)  # (B, N, N)
     # Pairs are independent only for orthogonal g_j; as they overlap, their steps would add up.
     adjoint = direction.mH
-    overlap = at_least(per_trial(energy(torch.bmm(adjoint, direction), 2)) - N, 0)
+    overlap = at_least(total_energy(torch.bmm(adjoint, direction)) - N, 0)
     crowding = overlap / max(N * (N - 1), 1) * weight.sum(-1, keepdim=True).expand(len(move), N, 1)
-    weight = weight / crowding.mul(CROWDING_WEIGHT).add(1)
+    weight = weight / crowding.mul(CROWDING_WEIGHT).add_(1)
     step = torch.bmm(weight * torch.bmm(move, adjoint), direction)
     return step, per_trial(crowding.sum(1)) / N

@@ -6,6 +6,7 @@ docs/method.md derives the equations.
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from unfolded_uamp.network.block.factor import Update, unmix, update_factor
@@ -17,12 +18,14 @@ from unfolded_uamp.network.scalars import (
     at_least,
     at_most,
     detach,
+    inner,
     log,
     per_trial,
+    total_energy,
 )
 from unfolded_uamp.network.solve import prefers_gram
 from unfolded_uamp.network.steps import StepSizes
-from unfolded_uamp.system.tensors import TINY, energy, real_inner, row_energy
+from unfolded_uamp.system.tensors import TINY, row_energy
 
 UNMIXING_SLACK = 0.03
 """Limits the unmixing of two elements with nearly one pattern."""
@@ -97,7 +100,7 @@ def extrapolate(
     # A change along g_n only shifts that element's free scale, so it is left out.
     direction = update.mean * (update.energy + 1e-3).rsqrt()
     move = update.mean - state.g
-    move = move - (direction.conj() * move).sum(-1, keepdim=True) * direction
+    move = move.addcmul(torch.linalg.vecdot(direction, move).unsqueeze(-1), direction, value=-1)
 
     further = state.trust * steps.relaxation * move + state.trust * steps.momentum * state.g_move
     crowding: Scalar = 0.0
@@ -147,17 +150,17 @@ def solve_h(
 
 def cascaded_variance(
     problem: Problem, g: Update, h: Update, tau: Scalar
-) -> tuple[Scalar, Scalar, Tensor]:
-    """ν_s, the share of the unknowns that the capture fixed, and each element's power (B, N, 1)."""
+) -> tuple[Scalar, Scalar, Scalar]:
+    """ν_s, the share of the unknowns that the capture fixed, and the mean power of an entry."""
     N, M, K, _ = problem.sizes
     # The variance of g_n h_nᵀ, combined with the message that the capture sends to it.
     variance = (h.variance.add(h.energy, alpha=1 / K) * g.variance).addcmul(
         g.energy, h.variance, value=1 / M
     )
     combined = variance / (variance * problem.exposure + tau)
-    power = g.energy * h.energy / (M * K)
-    learnt = per_trial((power / (power + variance)).sum(1)) / N
-    return tau * per_trial(combined.sum(1)) / N, learnt, power
+    power = g.energy * h.energy  # of all M K entries
+    learnt = per_trial((power / power.add(variance, alpha=M * K)).sum(1)) / N
+    return tau * per_trial(combined.sum(1)) / N, learnt, per_trial(power.sum(1)) / (N * M * K)
 
 
 class BlockLayer(nn.Module):
@@ -195,7 +198,7 @@ def observe_progress(
     move: Tensor,
     residual: Scalar,
     crowding: Scalar,
-    power: Tensor,
+    power: Scalar,
 ) -> tuple[Scalar, Scalar, Tensor]:
     """The state's last three fields. They carry no gradient."""
     N, M, _, _ = problem.sizes
@@ -204,9 +207,9 @@ def observe_progress(
     grew = residual > 1.001 * last_residual + problem.rounding
     worse = grew.to(problem.scale.dtype) if isinstance(grew, Tensor) else float(grew)
     trust = worse * state.trust / 2 + (1 - worse) * at_most(state.trust + 0.05, 1)
-    size = per_trial(energy(move, 2)) + TINY
-    turn = per_trial(real_inner(move, state.g_move.detach(), 2))
+    size = total_energy(move) + TINY
+    turn = inner(move, state.g_move.detach())
     turn = turn * (size * state.move_size + TINY) ** -0.5
     ratios = residual / last_residual, size / (N * M), detach(crowding) + 1e-3
-    progress = [log(ratio) / 3 for ratio in ratios] + [turn, per_trial(power.detach().sum(1)) / N]
+    progress = [log(ratio) / 3 for ratio in ratios] + [turn, detach(power)]
     return trust, size, as_columns(progress, problem.scale)

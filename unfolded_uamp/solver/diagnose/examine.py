@@ -15,6 +15,7 @@ from unfolded_uamp.network.scalars import (
     at_least,
     at_most,
     per_trial,
+    total_energy,
 )
 from unfolded_uamp.solver.diagnose import hardware
 from unfolded_uamp.solver.diagnose.causes import Cause
@@ -48,8 +49,8 @@ def _is_grouped(problem: Problem, sample: Sample, fitted: Scalar, is_uneven: Any
         powers = torch.linalg.svdvals(sample.by_antenna(sample.rest).nan_to_num(0, 0, 0)).square()
         usual = powers[:, (powers.shape[1] - 1) // 2]
         return is_uneven | per_trial(powers.mean(1) > hardware.DOUBLE * usual)
-    inside = per_trial(energy(problem.pilots.transform.U.mH @ sample.rest, 2))
-    outside = at_least(per_trial(energy(sample.rest, 2)) - inside, 0) / (L - N)
+    inside = total_energy(problem.pilots.transform.U.mH @ sample.rest)
+    outside = at_least(per_trial(sample.slots.sum(1)) - inside, 0) / (L - N)
     return inside > hardware.DOUBLE * at_least(N - fitted * L, N / 2) * (
         outside + problem.rounding * J
     )

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import Scalar, any_trial, at_least, at_most, per_trial
+from unfolded_uamp.network.scalars import (
+    Scalar,
+    any_trial,
+    at_least,
+    at_most,
+    per_trial,
+    total_energy,
+)
 from unfolded_uamp.network.solve import SMALL_SURFACE
 from unfolded_uamp.solver.diagnose.sample import Sample
 from unfolded_uamp.system.tensors import TINY, abs2, add_diagonal, energy
@@ -40,15 +47,14 @@ def slot_gains(sample: Sample, noise: Scalar, is_white: bool) -> Finding:
     residual `is_white`, the `noise` is a yardstick for both.
     """
     halves, (B, L, J) = min(sample.subcarriers, 2), sample.fit.shape
-    fit, rest = (x[..., : J - J % halves].reshape(B, L, halves, -1) for x in sample[2:4])
+    even = (x[..., :-1] if J % halves else x for x in (sample.fit, sample.rest))
+    fit, rest = (x.reshape(B, L, halves, -1) for x in even)
     size = energy(fit) + TINY
     turn, total = torch.view_as_real(torch.linalg.vecdot(fit, rest)), size.sum(1, keepdim=True)
     # What one gain for each slot explains beyond a common gain; noise gives σ² / 2 a slot.
-    turn = (turn - (size / total).unsqueeze(3) * turn.sum(1, keepdim=True)) * size[
-        ..., None
-    ].rsqrt()
-    explained = turn.square().sum((1, 2))
-    amplitude, phase = per_trial(explained[:, 0]), per_trial(explained[:, 1])
+    size, common = size.unsqueeze(3), turn.sum(1, keepdim=True) / total.unsqueeze(3)
+    turn = turn.addcmul(size, common, value=-1) * size.rsqrt()
+    amplitude, phase = map(per_trial, (turn * turn).sum((1, 2)).unbind(1))
     of_noise = noise * (L * halves / 2)
     usual = of_noise if is_white else at_least(at_most(amplitude, phase), of_noise)
     found = at_least(amplitude, phase) > usual * (1 + 8 * (2 / L) ** 0.5 + 20 / L)
@@ -65,19 +71,21 @@ def wrong_states(problem: Problem, sample: Sample) -> Finding:
 
     The slots are independent, so their own scatter is the yardstick.
     """
-    slots = slice(None, None, math.ceil(problem.pilots.L * sample.fit.shape[2] / MOST_SAMPLES))
-    Phi, fit, rest = problem.pilots.Phi[slots], sample.fit[:, slots], sample.rest[:, slots]
+    Phi, fit, rest = problem.pilots.Phi, sample.fit, sample.rest
+    if (step := math.ceil(len(Phi) * fit.shape[2] / MOST_SAMPLES)) > 1:
+        Phi, fit, rest = Phi[::step], fit[:, ::step], rest[:, ::step]
     (B, L, _), F = fit.shape, sample.subcarriers
     if L <= CHANCE:
         return Finding(False, 0)
-    others = torch.stack([Phi.conj(), Phi.square() * Phi.shape[1] ** 0.5])
+    others = torch.stack([Phi.conj(), Phi * Phi * Phi.shape[1] ** 0.5])
     others = (others - others.mean(1, keepdim=True)).flatten(0, 1)
     seen = torch.bmm(others.expand(B, -1, -1), sample.S).view(B, 2, L, F, -1)
     fit, rest = (x.view(B, 1, L, F, -1) for x in (fit, rest))
     fit = fit - fit.mean(2, keepdim=True)
     size = energy(fit).sum(2, keepdim=True) + TINY
     # With two states, both are Φ itself but for a constant, and a shrunk fit would follow them.
-    seen = seen - (torch.linalg.vecdot(fit, seen).sum(2, keepdim=True) / size).unsqueeze(4) * fit
+    alike = torch.linalg.vecdot(fit, seen).sum(2, keepdim=True) / size
+    seen = seen.addcmul_(alike.unsqueeze(4), fit, value=-1)
     along = torch.linalg.vecdot(seen, rest)
     score = abs2(along.sum(2))  # (B, 2, F)
     if not (is_clear := score > CHANCE * abs2(along).sum(2)).any():
@@ -115,10 +123,10 @@ def one_direction(rest: Tensor, fit: Tensor, fitted: Scalar) -> Direction:
     """Among the columns of `rest` and `fit`, both (B, entries, samples)."""
     short, long = sorted(rest.shape[1:])
     gram = rest @ rest.mH if rest.shape[1] == short else rest.mH @ rest
-    mean = per_trial(energy(rest, 2)) / short
+    mean = total_energy(rest) / short
     # Eigenvalues of which one holds as much as the others together have this spread.
     chance = max(short / DOUBLE**2, 1.5) + 4 * short / long / (1 - fitted)
-    is_uneven = per_trial(energy(gram, 2)) > chance * short * mean**2
+    is_uneven = total_energy(gram) > chance * short * mean**2
     if not any_trial(is_uneven):
         return Direction(False)
     vectors, values, _ = torch.linalg.svd(rest.nan_to_num(0, 0, 0), full_matrices=False)

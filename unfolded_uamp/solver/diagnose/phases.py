@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import Scalar, any_trial, at_least, per_trial
+from unfolded_uamp.network.scalars import (
+    Scalar,
+    any_trial,
+    at_least,
+    per_trial,
+    total_energy,
+)
 from unfolded_uamp.solver.diagnose.causes import Cause
 from unfolded_uamp.solver.diagnose.sample import Sample
 from unfolded_uamp.solver.run.outcome import Outcome
@@ -23,7 +29,7 @@ CLEAR, LEAD = 4.5, 3.0
 def has_direct_link(problem: Problem, rest: Tensor, noise: Scalar, expected: Scalar) -> Any:
     """Whether the residual has a part that is the same in every slot."""
     _, L, J = rest.shape
-    ratio = per_trial(energy(rest.sum(1))) / (L * J * noise) / (2 + 6 / J**0.5 + 10 / J)
+    ratio = total_energy(rest.sum(1)) / (L * J * noise) / (2 + 6 / J**0.5 + 10 / J)
     if not any_trial(ratio > 1):
         return False
     # On/off patterns gather there whatever the estimate left out, as a prior may by design.

@@ -33,13 +33,15 @@ class Sample(NamedTuple):
 def take_sample(problem: Problem, g: Tensor, h: Tensor) -> Sample:
     _, M, K, _ = problem.sizes
     m, k = (slice(None, None, math.ceil(size / SIDE)) for size in (M, K))
-    Y, F = problem.Y[..., m, k].mT, 1
+    Y, F = problem.Y.mT, 1
+    if max(M, K) > SIDE:
+        Y, g, h = Y[..., k, m], g[..., m], h[..., k]
     if problem.band is None:
-        S = cascade(h[..., k], g[..., m])
+        S = cascade(h, g)
     else:
         most = max(SUBCARRIERS, ENTRIES // Y.shape[-2:].numel())
         f = slice(None, None, math.ceil(Y.shape[1] / most))
-        Y, S = Y[:, f].transpose(1, 2), cascade(h[:, f, :, k], g[:, f, :, m]).transpose(1, 2)
+        Y, S = Y[:, f].transpose(1, 2), cascade(h[:, f], g[:, f]).transpose(1, 2)
         F = Y.shape[2]
     antennas, Y, S = Y.shape[-1], Y.flatten(2), S.flatten(2).to(Y.dtype)
     fit = torch.bmm(problem.pilots.Phi.expand(len(Y), -1, -1), S)

@@ -12,9 +12,17 @@ from torch import Tensor
 from unfolded_uamp.network.block.sounded import solve_sounded
 from unfolded_uamp.network.noise import LEAST_SIGNAL
 from unfolded_uamp.network.problem import Problem
-from unfolded_uamp.network.scalars import Scalar, as_columns, at_least, at_most, per_trial
+from unfolded_uamp.network.scalars import (
+    Scalar,
+    as_columns,
+    at_least,
+    at_most,
+    inner,
+    per_trial,
+    total_energy,
+)
 from unfolded_uamp.network.solve import prefers_gram, solve_gram, solve_iteratively
-from unfolded_uamp.system.tensors import TINY, energy, fixed_normal, real_inner, row_energy
+from unfolded_uamp.system.tensors import TINY, fixed_normal, row_energy
 
 COLOURED = 0.12
 """Of `colour`: beyond it, the channels are not the white ones that the block layer is made for."""
@@ -37,7 +45,7 @@ def colour(direction: Tensor) -> Scalar:
     """For unit rows (B, N, J): about 0 if they point anywhere, and 1 if all point one way."""
     N, J = direction.shape[1:]
     gram = direction.mH @ direction if J <= N else direction @ direction.mH
-    overlap = (per_trial(energy(gram, 2)) - N) / max(N * (N - 1), 1)
+    overlap = (total_energy(gram) - N) / max(N * (N - 1), 1)
     return at_most(at_least((J * overlap - 1) / max(J - 1, 1), 0), 1)
 
 
@@ -53,9 +61,7 @@ def _trace(problem: Problem, h: Tensor, ridge: Scalar) -> Scalar:
     if problem.pilots.hidden:
         probes = probes * problem.pilots.exposure.sign().unsqueeze(1)
     if exact:
-        return (
-            per_trial(real_inner(probes, solve_gram(problem.pilots, h, ridges, probes), 2)) / count
-        )
+        return inner(probes, solve_gram(problem.pilots, h, ridges, probes)) / count
     start = torch.zeros_like(probes)
     return per_trial(solve_iteratively(problem, h, ridges, probes, start, STEPS)[1])
 
@@ -68,7 +74,7 @@ def sounded_trace(problem: Problem, h: Tensor, ridge: Scalar) -> Scalar:
     ridges = as_columns([ridge], problem.scale).expand(B, N).unsqueeze(2)
     silent = sounding.holding(torch.zeros_like(sounding.Y))
     solved, _ = solve_sounded(silent, problem.pilots, h, ridges, probe, 0 * probe, STEPS)
-    return per_trial(real_inner(probe, solved, 2)) / M
+    return inner(probe, solved) / M
 
 
 def linearise(

@@ -73,7 +73,8 @@ def run(
     """
     history, layers = rule.start(problem), rule.layers
     trials = torch.arange(len(problem.Y), device=problem.Y.device)
-    running, finished = torch.ones_like(trials, dtype=torch.bool), []
+    running = torch.ones_like(trials, dtype=torch.bool)
+    finished: list[tuple[Tensor, Any]] = []
 
     for count, index in enumerate(layers, 1):
         older, state = state, method.step(state, problem, index)
@@ -83,6 +84,8 @@ def run(
             progress(1 - LEFT ** ((index + 1) / max(method.depth, USUAL_STEPS)))
         if settled is False and overflowed is False and not is_last:
             continue  # a single capture goes on without a tensor operation
+        if settled is True and overflowed is False and not finished:
+            return rule.finish(state, problem, history, count, running)
         settled, overflowed = (
             flags.view(-1) & running if isinstance(flags, Tensor) else running & flags
             for flags in (settled, overflowed)

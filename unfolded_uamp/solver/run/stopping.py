@@ -16,16 +16,20 @@ from unfolded_uamp.network.scalars import (
     at_least,
     at_most,
     per_trial,
+    total_energy,
 )
 from unfolded_uamp.network.solve import SMALL_SURFACE
 from unfolded_uamp.solver.judge.linearised import COLOURED, linearise
 from unfolded_uamp.solver.run.loop import Limits
 from unfolded_uamp.solver.run.outcome import Outcome
 from unfolded_uamp.system.metrics import cascaded_distance, cascaded_energy
+from unfolded_uamp.system.signal import cascade
 from unfolded_uamp.system.tensors import TINY
 
 NEGLIGIBLE_CHANGE = 1e-11
 """Mean power of a change that single precision cannot tell from rounding."""
+FEW_ENTRIES = 2**13
+"""Up to this size, forming two cascaded channels costs less than the steps that avoid it."""
 FASTEST_RATE, SLOWEST_RATE = 0.4, 0.99
 """Limits on the factor by which a plain sweep is taken to shrink the error that is left."""
 PRECISION, PLAIN_PRECISION = 0.03, 0.02
@@ -134,6 +138,8 @@ class Convergence:
         unread = self.tolerance == 0 or (self.tolerance is None and count == 1)
         if unread and count < self.limit:  # only whether the state is finite matters
             return 0 * per_trial(state.h.sum((1, 2)).real)
+        if len(state.g) * N * M * K <= FEW_ENTRIES:
+            return total_energy(cascade(state.g, state.h) - cascade(older.g, older.h)) / (N * M * K)
         return per_trial(cascaded_distance(state.g, state.h, older.g, older.h)) / (N * M * K)
 
     def _measure(
@@ -190,9 +196,11 @@ class Convergence:
         """A trial has diverged if it overflowed, fits worse than zero, or its noise blew up."""
         state = self.method.conclude(state, problem)
         noise, residual = self.method.assess(state, problem)
-        peak_noise = as_columns([history.peak_noise], residual)[:, 0]
-        blown_up = (peak_noise > DIVERGED_NOISE) & (residual > CLEAR_SIGNAL_NOISE)
-        diverged = ~(residual < DIVERGED_RESIDUAL) | blown_up | self.overflowed(history, problem)
+        left = per_trial(residual)
+        blown_up = (history.peak_noise > DIVERGED_NOISE) & (left > CLEAR_SIGNAL_NOISE)
+        is_finite = history.change + history.peak_noise < math.inf
+        is_sound: Any = ((left < DIVERGED_RESIDUAL) & is_finite) > blown_up
+        diverged = ~as_columns([is_sound], settled)[:, 0]
         pace = Pace(self.method, count, history.change, self.tolerance is None)
         expected = self.judge(problem, state, noise, residual, pace).masked_fill(diverged, 1)
         counts = torch.full_like(diverged, count, dtype=torch.long)
