@@ -58,8 +58,7 @@ def form_of(problem: Problem) -> Form:
 
 def prefers_gram(problem: Problem) -> bool:
     """Whether the solves are exact."""
-    is_small = problem.pilots.N <= SMALL_SURFACE and not problem.matrix_free
-    return is_small or form_of(problem) is Form.EXACT
+    return form_of(problem) is Form.EXACT
 
 
 def normal_matrix(pilots: Pilots, h: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def cell_energy(design: Tensor, weight: Tensor, axes: Axes, is_even: bool = Fals
         # The inverse transform has the power of the conjugate rows' transform.
         seen = rows.unflatten(-1, axes.sides[1:])
         for axis in (-2, -1):  # one at a time, so that none runs over padding alone
-            if axes.grid[axis] > 1 or axis == -1:
+            if axes.grid[axis] > 1 or axis == -1:  # the last makes the copy that is squared below
                 seen = torch.fft.ifft(seen, axes.grid[axis], axis, "forward")
         parts.append(precision @ torch.view_as_real(seen).square_().flatten(2))
     total = functools.reduce(torch.add, parts)
@@ -136,7 +136,8 @@ def detect(
     energy = energy.flatten(2).unflatten(1, (groups, T)).sum(2)  # (B, Γ, angles or 1)
     energy = energy.gather(2, cells.gather(2, best) % energy.shape[2])
     power = (score / energy).unsqueeze(-1).expand(-1, -1, -1, T)
-    place = sum(offset, place).take_along_dim(best.unsqueeze(-1), 2)
+    place = place + offset[0] if interpolates else place
+    place = place.take_along_dim(best.unsqueeze(-1), 2)
     theta = torch.cat([place, shape[:, None, None].expand(*best.shape, -1)], -1)
     theta = _unalias(theta, back, axes) if axes.aliased else theta
     return Paths(theta, torch.zeros_like(power, dtype=back.dtype), power)

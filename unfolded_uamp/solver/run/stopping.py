@@ -198,9 +198,8 @@ class Convergence:
         noise, residual = self.method.assess(state, problem)
         left = per_trial(residual)
         blown_up = (history.peak_noise > DIVERGED_NOISE) & (left > CLEAR_SIGNAL_NOISE)
-        is_finite = history.change + history.peak_noise < math.inf
-        is_sound: Any = ((left < DIVERGED_RESIDUAL) & is_finite) > blown_up
-        diverged = ~as_columns([is_sound], settled)[:, 0]
+        is_sound: Any = (left < DIVERGED_RESIDUAL) > blown_up
+        diverged = ~as_columns([is_sound], settled)[:, 0] | self.overflowed(history, problem)
         pace = Pace(self.method, count, history.change, self.tolerance is None)
         expected = self.judge(problem, state, noise, residual, pace).masked_fill(diverged, 1)
         counts = torch.full_like(diverged, count, dtype=torch.long)

@@ -186,7 +186,6 @@ class _Settling(NamedTuple):
     ) -> Outcome:
         (variance, noise), check = self.model.assess(problem, state), None
         if self.tested is not None:
-            count += self.tested.layers
             amplitude, unit = problem.ratios(self.tested.problem)
             moved, check = distance(state, self.tested.state, amplitude), self.tested.check
             powers = check.misfit, check.noise, check.variance
@@ -199,7 +198,7 @@ class _Settling(NamedTuple):
         expected, noise = expected.to(problem.scale.dtype), noise.to(problem.scale.dtype)
         residual, h = problem.residual(g, h), _plausible(g, h, expected, noise)
         diverged = ~(residual < DIVERGED_RESIDUAL)
-        counts = torch.full_like(diverged, count, dtype=torch.long)
+        counts = torch.full_like(diverged, self.layers.start + count, dtype=torch.long)
         g, h, noise, residual = (part.nan_to_num(0, 0, 0) for part in (g, h, noise, residual))
         flags = settled & ~diverged, diverged
         return Outcome(g, h, noise, residual, counts, *flags, expected.masked_fill(diverged, 1))
